@@ -39,7 +39,7 @@ func (m *Matcher) ScanReader(ctx context.Context, r io.Reader) iter.Seq2[Match, 
 			err := in.read(ctx, c)
 			// If the next read may block, matches must not wait for it.
 			flush := err != nil || !in.busy
-			p.start(c, flush)
+			p.start(ctx, c, flush)
 			if !p.deliver(flush) || errors.Is(err, io.EOF) {
 				return
 			}
@@ -54,6 +54,7 @@ func (m *Matcher) ScanReader(ctx context.Context, r io.Reader) iter.Seq2[Match, 
 type chunk struct {
 	lines   []byte
 	matches []Match
+	err     error // the context's, if that may have cut the scan short
 	scanned sync.WaitGroup
 }
 
@@ -75,9 +76,12 @@ func (p *pipeline) spareChunk() *chunk {
 	return c
 }
 
-func (p *pipeline) start(c *chunk, wait bool) {
+func (p *pipeline) start(ctx context.Context, c *chunk, wait bool) {
 	p.pending = append(p.pending, c)
-	scan := func() { c.matches = slices.AppendSeq(c.matches[:0], p.matcher.Scan(c.lines)) }
+	scan := func() {
+		c.matches = slices.AppendSeq(c.matches[:0], p.matcher.ScanContext(ctx, c.lines))
+		c.err = ctx.Err()
+	}
 	if wait || p.depth == 0 {
 		scan()
 	} else {
@@ -96,6 +100,10 @@ func (p *pipeline) deliver(all bool) bool {
 			if !p.yield(match, nil) {
 				return false
 			}
+		}
+		if c.err != nil {
+			p.yield(Match{}, c.err)
+			return false
 		}
 		p.spare = append(p.spare, c)
 	}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 	"testing/iotest"
@@ -89,4 +90,35 @@ func TestScanReaderYieldsBeforeWaitingForMore(t *testing.T) {
 		return
 	}
 	t.Error("no match")
+}
+
+func TestScansStopWithTheirContext(t *testing.T) {
+	const lines = 1000
+	text := strings.Repeat("from 192.0.2.1\n", lines)
+	m, err := patterns.Compile("from __IP__")
+	require.NoError(t, err)
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	assert.Len(t, slices.Collect(m.ScanContext(ctx, []byte(text))), lines)
+	seen := 0
+	for range m.ScanContext(ctx, []byte(text)) {
+		seen++
+		cancel()
+	}
+	assert.Equal(t, 1, seen)
+	assert.Len(t, slices.Collect(m.Scan([]byte(text))), lines, "the next scan is not cancelled")
+
+	// Lines that never match give the caller no chance to break out.
+	ctx, cancel = context.WithCancel(t.Context())
+	defer cancel()
+	slow := &patterns.File{Exprs: []patterns.Expr{{Text: `user (?=(\w+\s?)+X)\S+ from __IP__ port`}}}
+	m, err = patterns.New([]*patterns.File{slow}, patterns.Options{OnTimeout: func(*patterns.File, *patterns.Expr, []byte) { cancel() }})
+	require.NoError(t, err)
+	text = strings.Repeat("user "+strings.Repeat("a", 40)+" from 192.0.2.1 port 1\n", 20)
+	var errs []error
+	for _, err := range m.ScanReader(ctx, iotest.DataErrReader(strings.NewReader(text))) {
+		errs = append(errs, err)
+	}
+	assert.Equal(t, []error{context.Canceled}, errs)
+	assert.EqualValues(t, 1, m.Stats().Timeouts)
 }

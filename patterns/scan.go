@@ -1,6 +1,7 @@
 package patterns
 
 import (
+	"context"
 	"iter"
 	"slices"
 
@@ -16,16 +17,23 @@ import (
 // Text after the last newline is a line too, so whoever reads a growing file
 // must hold back a line that is half written.
 func (m *Matcher) Scan(lines []byte) iter.Seq[Match] {
-	return func(yield func(Match) bool) { m.scan(lines, yield) }
+	return func(yield func(Match) bool) { m.scan(context.Background(), lines, yield) }
 }
 
-func (m *Matcher) scan(lines []byte, yield func(Match) bool) {
+// ScanContext is [Matcher.Scan], but stops when ctx ends, as soon as one
+// expression has finished with one line. If ctx.Err() is not nil after the
+// loop, some lines may not have been looked at.
+func (m *Matcher) ScanContext(ctx context.Context, lines []byte) iter.Seq[Match] {
+	return func(yield func(Match) bool) { m.scan(ctx, lines, yield) }
+}
+
+func (m *Matcher) scan(ctx context.Context, lines []byte, yield func(Match) bool) {
 	s, _ := m.scanners.Get().(*scanner)
 	if s == nil {
 		s = &scanner{matcher: m}
 	}
 	s.lines.Reset(m.filter, lines)
-	for {
+	for s.done = ctx.Done(); !s.cancelled(); {
 		line, candidates, ok := s.lines.Next()
 		if !ok || s.matchLine(trimSpace(line), candidates) && !yield(s.match) {
 			break
@@ -37,11 +45,23 @@ func (m *Matcher) scan(lines []byte, yield func(Match) bool) {
 // A scanner is the working memory of one scan.
 type scanner struct {
 	matcher   *Matcher
+	done      <-chan struct{} // nil if the scan cannot be cancelled
 	machine   linear.Machine
 	lines     prefilter.Search
 	repeat    prefilter.Search // of unwrapped
 	unwrapped []byte
 	match     Match
+}
+
+func (s *scanner) cancelled() bool { return s.done != nil && isClosed(s.done) }
+
+func isClosed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
 }
 
 // matchLine reports whether line matches, and if so fills in s.match.
@@ -69,7 +89,7 @@ func (s *scanner) matchRepeat(line []byte) bool {
 func (s *scanner) matchText(text []byte, candidates []int) bool {
 	m := s.matcher
 	for _, i := range candidates {
-		if i == m.repeatIndex() {
+		if i == m.repeatIndex() || s.cancelled() {
 			break
 		}
 		c := &m.exprs[i]
