@@ -28,6 +28,11 @@ type Files struct {
 	Poll time.Duration
 	// Logger hears of unreadable files and skipped lines. Nil discards.
 	Logger *slog.Logger
+	// OnHealth, if not nil, is told by Follow what keeps lines from being read
+	// now, such as an unreadable log or directory, or a log in UTF-16.
+	// It is called on Follow's goroutine: once when Follow is up, and then at each
+	// change. Nil means that all is well.
+	OnHealth func(error)
 }
 
 // Follow hands over lines as they are written, until ctx ends. A log that
@@ -38,6 +43,7 @@ func (s Files) Follow(ctx context.Context, position []byte, handle func(Chunk) e
 		return err
 	}
 	defer t.close()
+	t.health.notify = s.OnHealth
 	t.watcher = newWatcher(t.logger)
 	defer t.watcher.close()
 	return unlessEnded(ctx, t.follow(ctx, s.Poll, handle))
@@ -54,6 +60,7 @@ func (t *tracker) follow(ctx context.Context, poll time.Duration, handle func(Ch
 		}
 		deadline := time.Now().Add(cmp.Or(max(poll, 0), interval))
 		for {
+			t.reportHealth()
 			written := t.watcher.wait(ctx, deadline, t.globs)
 			if len(written) == 0 {
 				break
@@ -66,14 +73,6 @@ func (t *tracker) follow(ctx context.Context, poll time.Duration, handle func(Ch
 				return err
 			}
 		}
-	}
-}
-
-// sleep waits until the deadline, or the end of ctx.
-func sleep(ctx context.Context, deadline time.Time) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(time.Until(deadline)):
 	}
 }
 

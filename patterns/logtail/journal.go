@@ -11,6 +11,8 @@ import (
 	"regexp"
 	"strings"
 	"time"
+
+	"github.com/nftward/nftward/internal/backoff"
 )
 
 // journalPath is the Path of the journal's chunks.
@@ -37,6 +39,11 @@ type Journal struct {
 	FromStart bool
 	// Logger hears of restarts of journalctl and of lost entries. Nil discards.
 	Logger *slog.Logger
+	// OnHealth, if not nil, is told by Follow what keeps lines from being read
+	// now, such as a journalctl that keeps dying.
+	// It is called on Follow's goroutine: once when Follow is up, and then at each
+	// change. Nil means that all is well.
+	OnHealth func(error)
 }
 
 // Follow hands over entries as they are written, until ctx ends. It is an
@@ -75,6 +82,13 @@ func (s Journal) Behind(ctx context.Context, position []byte) (Backlog, error) {
 	return backlog, err
 }
 
+// IsJournalPosition reports whether a [Journal] wrote position. It is false for
+// an empty position and for that of [Files].
+func IsJournalPosition(position []byte) bool {
+	_, ok, _ := positionBody(position, kindJournal)
+	return ok
+}
+
 var trustedMatch = regexp.MustCompile(`^_[A-Z0-9][A-Z0-9_]*=`)
 
 // matchArgs checks the matches, and returns them with users' names resolved.
@@ -106,6 +120,7 @@ type journalReader struct {
 	handle  func(Chunk) error
 	at      cursor // the last entry that was handed over
 	empty   bool
+	health  health
 }
 
 func (s Journal) open(ctx context.Context, position []byte, handle func(Chunk) error) (*journalReader, error) {
@@ -157,28 +172,31 @@ func (r *journalReader) hand(lines []byte, at cursor) error {
 }
 
 func (r *journalReader) follow(ctx context.Context) error {
-	const firstPause, longestPause = 100 * time.Millisecond, 10 * time.Second
-	pause := firstPause
+	r.health.notify = r.OnHealth
+	r.health.report(nil)
+	retry := backoff.Delay{Min: 100 * time.Millisecond, Max: 10 * time.Second}
 	for {
 		before := r.at
 		// Newer versions follow only the present boot, and no flag undoes that in all of them.
 		err := r.stream(ctx)
 		if err == nil {
+			r.health.report(nil)
 			err = r.stream(ctx, "--follow", "--no-tail")
 		}
 		if err == nil {
 			err = journalctlError{cause: errors.New("ended by itself")}
 		}
 		if r.at != before {
-			pause = firstPause
+			retry.Reset()
 		}
 		for err != nil {
 			if !errors.As(err, new(journalctlError)) {
 				return err
 			}
+			pause := retry.Fail()
 			r.Logger.Warn("running journalctl again", "error", err, "after", pause)
-			sleep(ctx, time.Now().Add(pause))
-			pause = min(2*pause, longestPause)
+			r.health.report(err)
+			backoff.Sleep(ctx, pause)
 			err = r.locate(ctx)
 		}
 	}
@@ -203,6 +221,7 @@ func (r *journalReader) stream(ctx context.Context, flags ...string) error {
 			lines = r.appendEntry(lines, &j.entry)
 		}
 		if at != r.at && (err != nil || j.out.Buffered() == 0 || len(lines) >= chunkSize) {
+			r.health.report(nil)
 			if err := r.hand(lines, at); err != nil {
 				return err
 			}

@@ -16,6 +16,7 @@ type tracker struct {
 	fromStart bool
 	logger    *slog.Logger
 	watcher   *watcher // nil unless following
+	health    health
 
 	known   []digest // the globs whose history has been passed over
 	files   []*file  // oldest first
@@ -72,6 +73,9 @@ func (t *tracker) catchUp(ctx context.Context, handle func(Chunk) error) error {
 		}
 		if err := t.handPosition(handle); err != nil {
 			return err
+		}
+		if !t.health.reported {
+			t.reportHealth()
 		}
 		err := t.read(ctx, t.files, handle)
 		if errors.Is(err, errChanged) {
@@ -206,6 +210,20 @@ func (t *tracker) fail(s stage, err error) {
 		t.failures = append(t.failures, err)
 	}
 	t.warned[err.Error()] = true
+}
+
+// reportHealth reports the failures, and the live logs whose text is of no use.
+func (t *tracker) reportHealth() {
+	problems := slices.Clone(t.failures)
+	for _, f := range t.files {
+		if f.stage != live {
+			continue
+		}
+		if cause := misformed(f.head); cause != "" {
+			problems = append(problems, fmt.Errorf("reading %s: %s", f.path, cause))
+		}
+	}
+	t.health.report(errors.Join(problems...))
 }
 
 // clearFailures starts a new round, and forgets failures that the last did not repeat.

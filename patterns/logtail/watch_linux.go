@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/nftward/nftward/internal/backoff"
 )
 
 // A watcher waits for changes through inotify. It watches directories for
@@ -106,14 +108,14 @@ func (w *watcher) forget(f *file) {
 // deadline has passed or ctx has ended.
 func (w *watcher) wait(ctx context.Context, deadline time.Time, globs []glob) []*file {
 	if w == nil || w.events.SetReadDeadline(deadline) != nil {
-		sleep(ctx, deadline)
+		backoff.Sleep(ctx, time.Until(deadline))
 		return nil
 	}
 	defer context.AfterFunc(ctx, func() { _ = w.events.SetReadDeadline(time.Unix(0, 1)) })()
 	for {
 		n, err := w.events.Read(w.buf[:])
 		if err != nil {
-			sleep(ctx, deadline)
+			backoff.Sleep(ctx, time.Until(deadline))
 			return nil
 		}
 		written, scan := w.sort(w.buf[:n], globs)

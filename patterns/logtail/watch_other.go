@@ -6,6 +6,8 @@ import (
 	"context"
 	"log/slog"
 	"time"
+
+	"github.com/nftward/nftward/internal/backoff"
 )
 
 // A watcher only waits for the next poll, on a system without inotify.
@@ -20,6 +22,6 @@ func (*watcher) watchFile(*file)  {}
 func (*watcher) forget(*file)     {}
 
 func (*watcher) wait(ctx context.Context, deadline time.Time, _ []glob) []*file {
-	sleep(ctx, deadline)
+	backoff.Sleep(ctx, time.Until(deadline))
 	return nil
 }
