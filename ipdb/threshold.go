@@ -3,6 +3,8 @@ package ipdb
 import (
 	"cmp"
 	"time"
+
+	"github.com/nftward/nftward/internal/reserved"
 )
 
 // Threshold is the stock [Policy]: it bans a source after Limit failures, each
@@ -22,7 +24,8 @@ type Threshold struct {
 
 	// Sources count, and are banned, by prefixes of these lengths. The defaults
 	// are 32 and 64: one IPv6 subscriber has at least a /64 to send from. A
-	// length that the family does not have means a single address.
+	// length that the family does not have means a single address. NAT64 and
+	// Teredo addresses always count singly, since each is another IPv4 host.
 	IPv4Bits, IPv6Bits int
 
 	// Scope limits the bans, for example to one port.
@@ -31,14 +34,7 @@ type Threshold struct {
 
 // Judge implements [Policy].
 func (t Threshold) Judge(o Offence) (Verdict, bool) {
-	bits := cmp.Or(t.IPv6Bits, 64)
-	if o.Addr.Is4() {
-		bits = cmp.Or(t.IPv4Bits, 32)
-	}
-	prefix, err := o.Addr.Prefix(bits)
-	if err != nil {
-		prefix, _ = o.Addr.Prefix(o.Addr.BitLen())
-	}
+	prefix := reserved.Mask(o.Addr, cmp.Or(t.IPv4Bits, 32), cmp.Or(t.IPv6Bits, 64))
 	v := Verdict{
 		Key:    Key{Prefix: prefix, Scope: t.Scope},
 		Time:   o.Time,

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 )
 
 // Always returns the unspecified, loopback, link-local, multicast and
@@ -59,10 +60,33 @@ func Narrow(p netip.Prefix, addr netip.Addr, overlaps func(netip.Prefix) bool) (
 
 // Translated returns the IPv6 ranges in which one /64 stands for many unrelated
 // IPv4 hosts: NAT64's two, and Teredo.
-func Translated() []netip.Prefix {
-	return []netip.Prefix{
-		netip.MustParsePrefix("64:ff9b::/96"),
-		netip.MustParsePrefix("64:ff9b:1::/48"),
-		netip.MustParsePrefix("2001::/32"),
+func Translated() []netip.Prefix { return parse("64:ff9b::/96", "64:ff9b:1::/48", "2001::/32") }
+
+// shared is [Translated] in whole /64s, since no other part of one can be banned as a /64 either.
+var shared = func() (prefixes []netip.Prefix) {
+	for _, p := range Translated() {
+		prefixes = append(prefixes, netip.PrefixFrom(p.Addr(), min(p.Bits(), 64)))
 	}
+	return prefixes
+}()
+
+// Mask returns the prefix by which an offender is counted and banned. A length
+// that the family does not have means the single address.
+//
+// A NAT64 or Teredo address always counts singly, and the prefix of any other is
+// narrowed until it holds none of those. An IPv4-mapped address counts as IPv4.
+func Mask(addr netip.Addr, ipv4Bits, ipv6Bits int) netip.Prefix {
+	bits := ipv6Bits
+	if addr = addr.Unmap(); addr.Is4() {
+		bits = ipv4Bits
+	}
+	p, err := addr.Prefix(bits)
+	ok := err == nil
+	if ok && addr.Is6() {
+		p, ok = Narrow(p, addr, func(p netip.Prefix) bool { return slices.ContainsFunc(shared, p.Overlaps) })
+	}
+	if !ok {
+		return netip.PrefixFrom(addr, addr.BitLen())
+	}
+	return p
 }
