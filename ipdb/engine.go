@@ -39,6 +39,7 @@ type Engine struct {
 	opts   Options
 
 	follower follower
+	health   health
 
 	mu      sync.Mutex
 	changed chan struct{}
@@ -47,12 +48,12 @@ type Engine struct {
 
 // Stats count what an engine has done since it was made.
 type Stats struct {
-	Offences uint64 `json:"offences"` // given to Report
+	Offences uint64 `json:"offences"` // given to Report, each as often as its Count says
 	Exempted uint64 `json:"exempted"` // of those, from addresses that are never banned
 	Bans     uint64 `json:"bans"`     // begun by this engine's commits; extensions do not count
 	Lifts    uint64 `json:"lifts"`    // ended early by this engine's commits
 	Rebuilds uint64 `json:"rebuilds"` // times that the enforcer was filled from the store
-	Err      error  `json:"-"`        // why enforcement falls short now, or nil
+	Err      error  `json:"-"`        // what fails now: the store, enforcement, or a part given to SetHealth
 }
 
 // New returns an engine. The policy may be nil if [Engine.Report] is not used.
@@ -67,7 +68,7 @@ func New(store Store, policy Policy, exempt Exempt, opts Options) (*Engine, erro
 		opts.Now = time.Now
 	}
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
-	return &Engine{store: store, policy: policy, exempt: exempt, opts: opts, changed: make(chan struct{})}, nil
+	return &Engine{store: store, policy: policy, exempt: exempt, opts: opts, health: health{log: opts.Logger}, changed: make(chan struct{})}, nil
 }
 
 // Store returns the engine's store, for reading.
@@ -78,18 +79,20 @@ func (e *Engine) Store() Store { return e.store }
 //
 // An offence from an exempt address is dropped. If a verdict's prefix holds
 // exempt addresses, it is narrowed around the offender until it holds none.
+// Whatever the policy, NAT64 and Teredo addresses count singly.
 func (e *Engine) Report(ctx context.Context, offences []Offence, checkpoints ...Checkpoint) error {
 	if e.policy == nil {
 		return errors.New("this engine has no policy; give New one, or use Apply")
 	}
 	now := e.opts.Now()
 	batch := Batch{Verdicts: make([]Verdict, 0, len(offences)), Checkpoints: checkpoints}
-	var exempted uint64
+	var total, exempted uint64
 	for _, o := range offences {
 		if !o.Addr.IsValid() {
 			return fmt.Errorf("%w: an offence has no address", ErrInvalid)
 		}
 		o.Addr, o.Count = o.Addr.Unmap().WithZone(""), max(o.Count, 1)
+		total += uint64(o.Count)
 		if o.Time.IsZero() {
 			o.Time = now
 		}
@@ -100,8 +103,9 @@ func (e *Engine) Report(ctx context.Context, offences []Offence, checkpoints ...
 		if v.Time.IsZero() {
 			v.Time = o.Time
 		}
-		if v.Key.Prefix, matters = reserved.Narrow(v.Key.Prefix, o.Addr, e.exempt.Overlaps); !matters {
-			exempted++
+		v.Key.Prefix, matters = e.narrow(v.Key.Prefix, o.Addr)
+		if !matters {
+			exempted += uint64(o.Count)
 			continue
 		}
 		batch.Verdicts = append(batch.Verdicts, v)
@@ -110,10 +114,20 @@ func (e *Engine) Report(ctx context.Context, offences []Offence, checkpoints ...
 		return err
 	}
 	e.update(func(s *Stats) {
-		s.Offences += uint64(len(offences))
+		s.Offences += total
 		s.Exempted += exempted
 	})
 	return nil
+}
+
+// narrow returns the part of a verdict's prefix that may be banned for an offender.
+func (e *Engine) narrow(p netip.Prefix, offender netip.Addr) (netip.Prefix, bool) {
+	if offender.Is6() && p.Contains(offender) {
+		if masked := reserved.Mask(offender, 0, p.Bits()); masked.Bits() > p.Bits() {
+			p = masked
+		}
+	}
+	return reserved.Narrow(p, offender, e.exempt.Overlaps)
 }
 
 // Apply commits a batch without asking the policy, for manual bans and for
@@ -160,6 +174,9 @@ func (e *Engine) commit(ctx context.Context, batch Batch, now time.Time) ([]Chan
 		return nil, nil
 	}
 	changes, err := e.store.Apply(ctx, batch)
+	if err == nil || batch.validate() == nil { // a bad batch says nothing about the store
+		e.health.set(ctx, partWriting, err)
+	}
 	if err != nil || len(changes) == 0 {
 		return nil, err
 	}
@@ -218,7 +235,9 @@ func (e *Engine) Changed() <-chan struct{} {
 func (e *Engine) Stats() Stats {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return e.stats
+	stats := e.stats
+	stats.Err = e.health.err()
+	return stats
 }
 
 func (e *Engine) update(change func(*Stats)) {

@@ -29,11 +29,11 @@ type world struct {
 	log    strings.Builder
 	ahead  atomic.Int64 // of the engine's clock
 
-	mu                  sync.Mutex
-	bans                map[string]time.Time // nil once flushed
-	replaces            int
-	enforceErr, readErr error
-	exempt              []netip.Prefix
+	mu                            sync.Mutex
+	bans                          map[string]time.Time // nil once flushed
+	replaces                      int
+	enforceErr, readErr, writeErr error
+	exempt                        []netip.Prefix
 }
 
 func newWorld(t *testing.T, policy ipdb.Policy, exempt ...string) *world {
@@ -60,6 +60,14 @@ func (w *world) Changes(ctx context.Context, after uint64, limit int) ([]ipdb.Re
 	records, err := w.Store.Changes(ctx, after, limit)
 	w.with(func() { err = errors.Join(err, w.readErr) })
 	return records, err
+}
+
+func (w *world) Apply(ctx context.Context, batch ipdb.Batch) (_ []ipdb.Change, err error) {
+	w.with(func() { err = w.writeErr })
+	if err != nil {
+		return nil, err
+	}
+	return w.Store.Apply(ctx, batch)
 }
 
 func (w *world) Replace(ctx context.Context, bans []ipdb.Ban) error {
@@ -152,7 +160,7 @@ func TestBanIsEnforcedWithoutWaitingForATick(t *testing.T) {
 		require.NoError(t, err)
 		require.Len(t, changes, 1)
 		w.after(0, "192.0.2.7/32")
-		require.Equal(t, ipdb.Stats{Offences: 4, Bans: 2, Lifts: 1, Rebuilds: 1}, w.engine.Stats())
+		require.Equal(t, ipdb.Stats{Offences: 6, Bans: 2, Lifts: 1, Rebuilds: 1}, w.engine.Stats())
 	})
 }
 
@@ -248,7 +256,7 @@ func TestRunPrunes(t *testing.T) {
 	})
 }
 
-func TestAJumpAheadIsDoubtedForAnHour(t *testing.T) {
+func TestAJumpAheadEndsNoBanForAnHour(t *testing.T) {
 	const day = 24 * time.Hour
 	left := func(w *world, key string) (d time.Duration) {
 		w.with(func() { d = w.bans[key].Sub(w.now()) })
@@ -300,4 +308,28 @@ func TestMisuseIsRefused(t *testing.T) {
 	require.ErrorContains(t, err, "never-ban")
 	require.ErrorContains(t, newWorld(t, nil).engine.Report(t.Context(), nil), "no policy")
 	require.ErrorIs(t, newWorld(t, ipdb.Threshold{}).engine.Report(t.Context(), []ipdb.Offence{{}}), ipdb.ErrInvalid)
+}
+
+// by64 is a user's policy that knows nothing of translated addresses.
+type by64 struct{}
+
+func (by64) Judge(o ipdb.Offence) (ipdb.Verdict, bool) {
+	v, _ := ipdb.Threshold{}.Judge(o)
+	v.Key.Prefix, _ = o.Addr.Prefix(64)
+	return v, true
+}
+
+func TestTranslatedAddressesCountSingly(t *testing.T) {
+	for _, policy := range []ipdb.Policy{ipdb.Threshold{}, by64{}} {
+		running(t, policy, nil, func(t *testing.T, w *world) {
+			for i := range 5 {
+				for _, network := range []string{"64:ff9b::c000:20", "2001:0:4136:e378::", "2001:db8::"} {
+					addr := netip.MustParseAddr(fmt.Sprint(network, i))
+					require.NoError(t, w.engine.Report(t.Context(), []ipdb.Offence{{Addr: addr}}))
+				}
+			}
+			w.abuse("64:ff9b::c000:209")
+			w.after(0, "2001:db8::/64", "64:ff9b::c000:209/128")
+		})
+	}
 }

@@ -13,7 +13,7 @@ var noBan = time.Unix(-1, 0)
 
 // read sorts the records after a cursor into bans and lifts. The caller holds the follower.
 func (e *Engine) read(ctx context.Context, after uint64) (bans []Ban, lifted []Key, cursor uint64, err error) {
-	now, leap := e.opts.Now(), e.follower.clock.leap
+	now, jump := e.opts.Now(), e.follower.jump
 	cursor = after
 	// At a start there may be millions, which one growing slice would copy many times.
 	var full [][]Ban
@@ -25,7 +25,7 @@ func (e *Engine) read(ctx context.Context, after uint64) (bans []Ban, lifted []K
 		if cursor = r.Seq; r.onlyCounts() {
 			continue
 		}
-		ban, banned := leap.ban(&r, now)
+		ban, banned := r.banDespite(jump, now)
 		if !banned || e.exempt.Overlaps(r.Key.Prefix) {
 			ban = Ban{r.Key, noBan}
 		}

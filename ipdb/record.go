@@ -1,6 +1,10 @@
 package ipdb
 
-import "time"
+import (
+	"time"
+
+	"github.com/nftward/nftward/internal/clockjump"
+)
 
 // liftMemory is how long a lift is kept, to cancel older bans that are still
 // on their way from other nodes.
@@ -83,6 +87,24 @@ func (r Record) Ban(now time.Time) (Ban, bool) {
 		return Ban{}, false
 	}
 	return Ban{Key: r.Key, Until: until}, true
+}
+
+// banDespite is [Record.Ban], except that a jump of the clock does not end a ban
+// that was imposed before it.
+func (r *Record) banDespite(jump clockjump.Jump, now time.Time) (Ban, bool) {
+	if jump.Size == 0 {
+		return r.Ban(now)
+	}
+	for i := range r.tallies() {
+		if r.tally(i).BanAt.After(jump.At) {
+			return r.Ban(now)
+		}
+	}
+	ban, banned := r.Ban(jump.Undo(now))
+	if !ban.Until.IsZero() {
+		ban.Until = jump.Postpone(ban.Until)
+	}
+	return ban, banned
 }
 
 // Banned reports whether a ban is in force at the given time.

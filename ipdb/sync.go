@@ -5,6 +5,8 @@ import (
 	"errors"
 	"sync"
 	"time"
+
+	"github.com/nftward/nftward/internal/clockjump"
 )
 
 const (
@@ -22,8 +24,9 @@ type follower struct {
 	cursor        uint64
 	exemptVersion uint64
 	exemptErr     error
-	shortfall     error // the enforcer's standing ErrPartial
-	clock         clockWatch
+	shortfall     error            // the enforcer's standing ErrPartial
+	clock         *clockjump.Watch // nil until Run
+	jump          clockjump.Jump
 }
 
 // Run keeps the enforcer in step with the store, and prunes the store, until
@@ -36,7 +39,7 @@ type follower struct {
 // then keep the time that they had left, and no record is pruned for the jump.
 func (e *Engine) Run(ctx context.Context) error {
 	e.follower.Lock()
-	e.follower.clock.start(e.opts.Now())
+	e.follower.clock = new(clockjump.Watch)
 	e.follower.Unlock()
 	ticker := time.NewTicker(e.opts.Interval)
 	defer ticker.Stop()
@@ -83,13 +86,15 @@ func (e *Engine) prune(ctx context.Context) error {
 
 // watchClock returns the time without a jump that is in doubt. The caller holds the follower.
 func (e *Engine) watchClock(ctx context.Context) time.Time {
-	f, now := &e.follower, e.opts.Now()
-	if f.clock.look(now) {
-		if f.trusted = false; f.clock.leap.size > 0 {
-			e.opts.Logger.WarnContext(ctx, "the clock has jumped ahead, which ends no ban for an hour; check the date", "by", f.clock.leap.size.Round(time.Second))
+	f := &e.follower
+	if f.clock != nil {
+		jump, changed := f.clock.Check(e.opts.Now)
+		f.jump, f.trusted = jump, f.trusted && !changed
+		if changed && jump.Size > 0 {
+			e.opts.Logger.WarnContext(ctx, "the clock has jumped ahead, which ends no ban for an hour; check the date", "by", jump.Size.Round(time.Second))
 		}
 	}
-	return now.Add(-f.clock.leap.size)
+	return f.jump.Undo(e.opts.Now())
 }
 
 func (e *Engine) started() bool {
@@ -123,9 +128,8 @@ func (e *Engine) sync(ctx context.Context, thorough bool) (trusted bool, err err
 	} else {
 		err = e.enforce(ctx, thorough)
 	}
-	if err = errors.Join(err, f.shortfall, f.exemptErr); ctx.Err() == nil {
-		e.setHealth(ctx, err)
-	}
+	err = errors.Join(err, f.shortfall, f.exemptErr)
+	e.health.set(ctx, partEnforcement, err)
 	return f.trusted, err
 }
 
@@ -183,16 +187,4 @@ func (e *Engine) passChanges(ctx context.Context) error {
 		f.cursor = cursor
 	}
 	return err
-}
-
-// setHealth logs an error once, however often it recurs.
-func (e *Engine) setHealth(ctx context.Context, err error) {
-	var before error
-	e.update(func(s *Stats) { before, s.Err = s.Err, err })
-	switch {
-	case err != nil && (before == nil || before.Error() != err.Error()):
-		e.opts.Logger.ErrorContext(ctx, "enforcement falls short", "error", err)
-	case err == nil && before != nil:
-		e.opts.Logger.InfoContext(ctx, "enforcement is whole again")
-	}
 }
