@@ -5,50 +5,51 @@ import (
 	"errors"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"slices"
 	"time"
 
-	"github.com/nftward/nftward/internal/atomicfile"
 	"github.com/nftward/nftward/internal/persist"
 	"github.com/nftward/nftward/ipdb"
 )
 
-// companions are the suffixes of the files that SQLite keeps beside a database.
-var companions = []string{"-wal", "-shm", "-journal"}
-
 // Renew answers [ipdb.ErrDamaged]. It puts a new database at path that holds just
 // these bans, usually those from [Salvage] and those still in the kernel, and
-// returns the name under which it kept the old one.
-// Counts and checkpoints start afresh.
+// returns the name under which it kept the old one, whose time it sets to now.
+// Mode and owner stay. Counts and checkpoints start afresh. A [Keeper] does all
+// this by itself.
 //
 // Close the store first, in every process, and [Open] it afterwards. If Renew
 // is interrupted, the old file is still at path.
 func Renew(ctx context.Context, path string, bans []ipdb.Ban) (kept string, err error) {
-	fresh := path + ".new"
-	if err := remove(fresh); err != nil {
+	old, err := os.Stat(path)
+	if err != nil {
 		return "", err
 	}
-	if err := create(ctx, fresh, bans); err != nil {
-		return "", errors.Join(err, remove(fresh))
-	}
-	if kept, err = keep(path); err != nil {
-		return "", errors.Join(err, remove(fresh))
-	}
-	if err := os.Rename(fresh, path); err != nil {
+	err = replace(path, old, func(fresh string) error {
+		if err := create(ctx, fresh, bans); err != nil {
+			return err
+		}
+		kept, err = keep(path)
+		return err
+	})
+	if err != nil {
 		return "", err
 	}
-	return kept, atomicfile.SyncDir(filepath.Dir(path))
+	return kept, nil
 }
 
 // Salvage returns the bans that can still be read from a damaged database, for
 // [Renew]. After a reboot they are all there are. It does not change the file.
-func Salvage(ctx context.Context, path string) (bans []ipdb.Ban) {
+func Salvage(ctx context.Context, path string) []ipdb.Ban {
 	store, err := Open(ctx, path, Options{ReadOnly: true})
 	if err != nil {
 		return nil
 	}
 	defer store.Close()
+	return readableBans(ctx, store)
+}
+
+func readableBans(ctx context.Context, store ipdb.Store) (bans []ipdb.Ban) {
 	const pageSize = 32
 	now := time.Now()
 	// Damage is stepped over in strides that double.
@@ -71,21 +72,17 @@ func Salvage(ctx context.Context, path string) (bans []ipdb.Ban) {
 	return bans
 }
 
-func remove(path string) error {
-	for _, suffix := range append([]string{""}, companions...) {
-		if err := os.Remove(path + suffix); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return err
-		}
-	}
-	return nil
-}
-
 func create(ctx context.Context, path string, bans []ipdb.Ban) (err error) {
 	store, err := Open(ctx, path, Options{RollbackJournal: true}) // so that it is one file
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, store.Close()) }()
+	return addBans(ctx, store, bans)
+}
+
+// addBans shortens no ban that the store has.
+func addBans(ctx context.Context, store ipdb.Store, bans []ipdb.Ban) error {
 	now := time.Now()
 	for some := range slices.Chunk(bans, 10_000) {
 		var batch ipdb.Batch
@@ -113,6 +110,7 @@ func keep(path string) (string, error) {
 	if err != nil {
 		return "", err
 	}
+	_ = os.Chtimes(kept, time.Time{}, time.Now()) // when the counts were lost
 	for _, suffix := range companions {
 		if err := os.Rename(path+suffix, kept+suffix); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return "", err

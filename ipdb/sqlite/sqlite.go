@@ -9,6 +9,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"io/fs"
 	"net/url"
 	"os"
 	"path/filepath"
@@ -47,13 +48,31 @@ type Store struct {
 	writer chan struct{} // a lock: goroutines queue here rather than poll SQLite's
 	stmts  statements
 	sifted atomic.Uint64 // no record up to this number only counts
+
+	file   fs.FileInfo // as it was opened
+	damage lastError   // that any call has found
+	commit *lastError  // the outcome of the latest write
 }
+
+// A lastError is an error that goroutines share.
+type lastError struct{ p atomic.Pointer[error] }
+
+func (l *lastError) set(err error) { l.p.Store(&err) }
+
+func (l *lastError) get() error {
+	if err := l.p.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+const maxConns = 4
 
 var _ ipdb.Store = (*Store)(nil)
 
 // Open opens the database at path. If there is none, it makes one that only
 // its owner can read, in a directory that must exist. A file from a later
-// release is refused with [ipdb.ErrNewerFormat]. For [ipdb.ErrDamaged], see [Renew].
+// release is refused with [ipdb.ErrNewerFormat]. For [ipdb.ErrDamaged], see [Keeper].
 func Open(ctx context.Context, path string, opts Options) (*Store, error) {
 	if opts.LockTimeout <= 0 {
 		opts.LockTimeout = 30 * time.Second
@@ -62,15 +81,33 @@ func Open(ctx context.Context, path string, opts Options) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{path: path, opts: opts, writer: make(chan struct{}, 1)}
-	if s.db, err = sql.Open("sqlite", source); err != nil {
+	s := &Store{path: path, opts: opts, writer: make(chan struct{}, 1), commit: new(lastError)}
+	if err := s.connect(source); err != nil {
 		return nil, s.explain(err)
 	}
-	s.db.SetMaxOpenConns(4)
 	if err := s.setUp(ctx); err != nil {
 		return nil, errors.Join(err, s.db.Close())
 	}
 	return s, nil
+}
+
+func (s *Store) connect(source string) error {
+	path, err := filepath.Abs(s.path)
+	if err != nil {
+		return err
+	}
+	if s.file, err = os.Stat(path); err != nil {
+		return err
+	}
+	// Only the registered driver has the functions and hooks that the program has added.
+	registered, err := sql.Open("sqlite", source)
+	if err != nil {
+		return err
+	}
+	s.db = sql.OpenDB(connector{registered.Driver(), path, source, s.file})
+	s.db.SetMaxOpenConns(maxConns)
+	s.db.SetMaxIdleConns(maxConns) // there may be no descriptor left for a new one
+	return registered.Close()
 }
 
 func dataSource(path string, opts Options) (string, error) {
@@ -132,7 +169,7 @@ func (s *Store) write(ctx context.Context, f func(context.Context, *sql.Tx) erro
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	return s.retry(ctx, func() error {
+	err := s.retry(ctx, func() error {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
@@ -148,6 +185,15 @@ func (s *Store) write(ctx context.Context, f func(context.Context, *sql.Tx) erro
 		}
 		return tx.Commit()
 	})
+	if ctx.Err() == nil && !errors.Is(err, ipdb.ErrInvalid) {
+		s.commit.set(err)
+	}
+	return err
+}
+
+// isDamage also knows the driver's errors, which statements on [Store.DB] return.
+func isDamage(err error) bool {
+	return errors.Is(err, ipdb.ErrDamaged) || code(err) == codes.SQLITE_CORRUPT || code(err) == codes.SQLITE_NOTADB
 }
 
 func code(err error) int {
@@ -157,7 +203,7 @@ func code(err error) int {
 	return 0
 }
 
-// explain adds the file and a remedy to an error.
+// explain adds the file and a remedy to an error, and notes damage for a [Keeper].
 func (s *Store) explain(err error) error {
 	switch code(err) {
 	case codes.SQLITE_CORRUPT, codes.SQLITE_NOTADB:
@@ -169,5 +215,9 @@ func (s *Store) explain(err error) error {
 	case codes.SQLITE_READONLY, codes.SQLITE_CANTOPEN:
 		err = fmt.Errorf("%w: check that this user may write to the file and its directory", err)
 	}
-	return fmt.Errorf("%s: %w", s.path, err)
+	err = fmt.Errorf("%s: %w", s.path, err)
+	if isDamage(err) {
+		s.damage.set(err)
+	}
+	return err
 }
