@@ -94,6 +94,14 @@ func (e *Endpoint) Engine(stats func() ipdb.Stats) {
 	e.Flag("enforcing", "1 while every ban is in force.", func() bool { return stats().Err == nil })
 }
 
+// Close frees the port of an endpoint that may not have run.
+func (e *Endpoint) Close() error {
+	if e == nil {
+		return nil
+	}
+	return e.listener.Close()
+}
+
 // Run serves until ctx ends, and closes the endpoint.
 func (e *Endpoint) Run(ctx context.Context) error {
 	if e == nil {

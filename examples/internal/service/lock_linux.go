@@ -2,11 +2,14 @@ package service
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
+	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nftward/nftward/internal/backoff"
 	"github.com/nftward/nftward/internal/regular"
 )
 
@@ -31,6 +34,46 @@ func Lock(path string) (*os.File, error) {
 		return nil, errors.Join(&os.PathError{Op: "lock", Path: path, Err: err}, f.Close())
 	}
 	return f, nil
+}
+
+// Lock holds a [Lock] until the daemon ends. If the file is deleted, it is made and
+// locked again; if another process was quicker, this daemon ends.
+func (d *Daemon) Lock(path string) error {
+	lock, err := Lock(path)
+	if err != nil {
+		return err
+	}
+	dir, err := os.Stat(filepath.Dir(path))
+	if err != nil {
+		return errors.Join(err, lock.Close())
+	}
+	d.background.Go(func() {
+		for backoff.Sleep(d.ctx, 200*time.Millisecond) {
+			if isAt(lock, path) {
+				continue
+			}
+			_ = os.MkdirAll(filepath.Dir(path), dir.Mode().Perm()) // a failure is tried again
+			switch again, err := Lock(path); {
+			case err == nil:
+				d.Log.Warn("the lock file was deleted, and has been made again", "path", path)
+				_, lock = lock.Close(), again
+			case errors.Is(err, ErrLocked):
+				d.fail(fmt.Errorf("the lock file was deleted, and another daemon has started since: %w", err))
+			}
+		}
+		<-d.ended
+		_ = lock.Close()
+	})
+	return nil
+}
+
+func isAt(f *os.File, path string) bool {
+	held, err := f.Stat()
+	if err != nil {
+		return true
+	}
+	named, err := os.Stat(path)
+	return err == nil && os.SameFile(held, named)
 }
 
 // Locked reports whether a [Lock] is held.

@@ -1,5 +1,9 @@
-// Package service holds what the example daemons share: systemd's
-// conventions, signals and logging.
+// Package service holds what the example daemons share: their life cycle,
+// systemd's conventions, and logging.
+//
+// [Run] handles signals, [Daemon.Lock] keeps a second daemon away, and [Daemon.Serve]
+// runs the workers. A service reloads in place with [Workers.OnReload], or by
+// starting again with [Reconfigure].
 package service
 
 import (
