@@ -22,11 +22,14 @@ func TestFormat1(t *testing.T) {
 	l.open(kernel.Options{})
 	want := []string{a4 + "/32 ban", aNet + " emergency"}
 	require.Equal(t, want, l.banned())
+	l.server.Nft("add element inet botguard http_bot_suspect { " + b4 + " }")
+	require.Equal(t, []string{b4}, l.suspects())
 	found, err := l.Bans(t.Context())
 	require.NoError(t, err)
 	l.rebuild(found...)
 	require.NoError(t, l.Maintain(t.Context()))
 	require.Equal(t, want, l.banned())
+	require.Contains(t, l.server.Nft("list chain inet botguard refuse"), "@http_bot_excess")
 	l.blocked(a4)
 	l.reaches(b4, 1)
 }

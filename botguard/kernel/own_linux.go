@@ -25,7 +25,7 @@ func (t *Table) describe(id setID) *nftables.Set {
 		set.Table = t.tables[len(t.tables)-1]
 	}
 	switch id.role {
-	case meter, suspect, sample, conns:
+	case meter, excess, suspect, sample, conns:
 		// The kernel drops a count when its last connection ends, and allows it no timeout.
 		set.Dynamic, set.Size, set.HasTimeout = true, dynamicSize, id.role != conns
 	case split:
@@ -52,7 +52,7 @@ func (t *Table) ownLayout(ctx context.Context) (nfnl.Layout, error) {
 // ownSets returns the sets that the table needs now.
 func (t *Table) ownSets() map[setID]*nftables.Set {
 	sets := map[setID]*nftables.Set{}
-	add := func(shapes []shape, maxConn uint32, roles ...role) {
+	need := func(shapes []shape, maxConn uint32, roles ...role) {
 		for _, r := range roles {
 			for _, s := range shapes {
 				id := setID{r, s, maxConn}
@@ -60,12 +60,12 @@ func (t *Table) ownSets() map[setID]*nftables.Set {
 			}
 		}
 	}
-	add(allShapes, 0, pending, grey, ban, emergency, meter)
-	add(hostShapes, 0, allow, allowRate, suspect)
-	add([]shape{net6}, 0, sample, split)
+	need(allShapes, 0, pending, grey, ban, emergency, meter, excess)
+	need(hostShapes, 0, allow, allowRate, suspect)
+	need([]shape{net6}, 0, sample, split)
 	for id := range t.wanted {
 		if id.role == allowMax {
-			add([]shape{id.shape}, id.maxConn, allowMax, conns)
+			need([]shape{id.shape}, id.maxConn, allowMax, conns)
 		}
 	}
 	return sets

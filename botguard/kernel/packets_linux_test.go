@@ -1,6 +1,7 @@
 package kernel_test
 
 import (
+	"context"
 	"net/netip"
 	"testing"
 	"time"
@@ -107,6 +108,49 @@ func TestRefusedAttemptsCountAtTheNextHandshake(t *testing.T) {
 		l.move(limited(source, botguard.Grey, 2, 0))
 		l.reaches(from, 1)
 		require.Equal(t, []string{from}, l.suspects())
+	}
+}
+
+func TestRefusedExcessCountsOnceThoughTheMeterHasRefilled(t *testing.T) {
+	l := newLab(t, kernel.Options{Suspect: hourly(1)})
+	for source, from := range map[string]string{a4: a4, aNet: a6} {
+		l.move(limited(source, botguard.Grey, 1, 0))
+		l.reaches(from, 1)
+		l.blocked(from)
+		require.Empty(t, l.suspects())
+
+		l.move(limited(source, botguard.Grey, 2, 0))
+		for _, want := range [][]string{{from}, nil} {
+			l.server.Nft("flush set inet botguard http_bot_meter; flush set inet botguard http_bot_meter6")
+			l.reaches(from, 1)
+			require.Equal(t, want, l.suspects())
+		}
+	}
+}
+
+// Both buckets start at the first connection, so the meter has a token whenever the throttle has.
+func TestAThrottledFloodIsSuspectAgainAndAgain(t *testing.T) {
+	perSecond := func(n int) botguard.Limit {
+		return botguard.Limit{Rate: botguard.Rate{Count: n, Per: time.Second}, Burst: 2}
+	}
+	l := newLab(t, kernel.Options{Suspect: perSecond(10)})
+	for _, c := range []struct {
+		source, from string
+		pause        time.Duration
+	}{{a4, a4, 25 * time.Millisecond}, {b4, b4, 23 * time.Millisecond}, {aNet, a6, 50 * time.Millisecond}} {
+		grey := place(c.source, botguard.Grey)
+		grey.Limit = perSecond(5)
+		l.move(grey)
+		for attempts, hits := 0, 0; hits < 4; attempts++ {
+			require.Less(t, attempts, 200, "%d hits at a pause of %s", hits, c.pause)
+			ctx, cancel := context.WithTimeout(t.Context(), c.pause)
+			if conn, err := l.client.Dial(ctx, "tcp", ip(c.from), target(c.from, 80)); err == nil {
+				conn.Close()
+			}
+			<-ctx.Done()
+			cancel()
+			hits += len(l.suspects())
+		}
 	}
 }
 

@@ -29,6 +29,11 @@ const (
 
 	// suspectTimeout only tidies up when nothing reads the suspects.
 	suspectTimeout = time.Hour
+	// excessTimeout is how long refused excess waits for its source's next handshake.
+	excessTimeout = time.Minute
+
+	// statusAssured is set on a connection whose handshake is finished.
+	statusAssured = 1 << 2
 )
 
 // sampleLimit keeps one /64 from filling the suspect set with its addresses.
@@ -70,7 +75,6 @@ func (t *Table) guardRules() (rules []rule) {
 	for _, s := range hostShapes {
 		rules = append(rules, slices.Concat(family(s), in(allow, s), goTo(crawlerChain)))
 	}
-	const statusAssured = 1 << 2
 	admitted, metered := t.labels()
 	return slices.Concat(rules, forEach(allShapes, t.drop(), ban, emergency), []rule{
 		slices.Concat(isNew(), goTo(admitChain)),
@@ -85,22 +89,33 @@ func (t *Table) admitRules() []rule {
 }
 
 // refuseRules charge the meter, so that a throttled source can still earn a ban.
-// They make nobody suspect, since the source of a first packet may be forged.
-func (t *Table) refuseRules() []rule {
-	return []rule{t.charge(host4), t.charge(host6), t.charge(net6), t.drop()}
+// The source of a first packet may be forged, so they make nobody suspect: they
+// note the excess for openedRules.
+func (t *Table) refuseRules() (rules []rule) {
+	for _, s := range allShapes {
+		rules = append(rules, slices.Concat(t.charge(s), add(setID{role: excess, shape: s}, excessTimeout)))
+	}
+	return append(rules, t.drop())
 }
 
+// openedRules make a source suspect if this handshake is above the rate, or an
+// attempt before it was. The first test alone would miss a flood whose admitted
+// connections each come just as the meter has a token.
 func (t *Table) openedRules() []rule {
-	mark := func(s shape) rule {
-		return append(key(s), &expr.Dynset{SrcRegKey: 1, SetName: setID{role: suspect, shape: s}.name(false), Operation: unix.NFT_DYNSET_OP_ADD, Timeout: suspectTimeout})
-	}
 	_, metered := t.labels()
-	return []rule{
-		metered.set(),
-		slices.Concat(t.charge(host4), mark(host4)),
-		slices.Concat(t.charge(host6), mark(host6)),
-		slices.Concat(t.charge(net6), notIn(suspect, host6), update(setID{role: sample, shape: net6}, sampleLimit, within), mark(host6)),
+	rules := []rule{metered.set()}
+	for _, s := range allShapes {
+		rules = append(rules, slices.Concat(t.charge(s), markSuspect(s)), slices.Concat(family(s), in(excess, s), markSuspect(s)))
 	}
+	return rules
+}
+
+// markSuspect adds the whole address to the suspects, also where its /64 is metered.
+func markSuspect(s shape) rule {
+	if s == net6 {
+		return slices.Concat(notIn(suspect, host6), update(setID{role: sample, shape: net6}, sampleLimit, within), markSuspect(host6))
+	}
+	return add(setID{role: suspect, shape: s}, suspectTimeout)
 }
 
 // charge meters the sources of one shape, and matches those above the suspect rate.
@@ -198,6 +213,11 @@ func lookup(id setID, invert bool) rule {
 
 func in(r role, s shape) rule    { return lookup(setID{role: r, shape: s}, false) }
 func notIn(r role, s shape) rule { return lookup(setID{role: r, shape: s}, true) }
+
+// add puts the packet's source in a set, or renews it there.
+func add(id setID, timeout time.Duration) rule {
+	return append(key(id.shape), &expr.Dynset{SrcRegKey: 1, SetName: id.name(false), Operation: unix.NFT_DYNSET_OP_UPDATE, Timeout: timeout})
+}
 
 // update charges the packet to its source's bucket in a meter.
 func update(id setID, l botguard.Limit, match func(botguard.Limit) *expr.Limit) rule {

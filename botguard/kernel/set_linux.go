@@ -71,6 +71,7 @@ const (
 const (
 	meter   role = "meter"
 	suspect role = "suspect"
+	excess  role = "excess" // throttled sources whose refused attempts were above the suspect rate
 	sample  role = "sample" // spaces out the suspects of one /64
 	split   role = "split"  // each /64 whose addresses are metered alone
 	conns   role = "conns"  // counts for an allowMax set
@@ -97,7 +98,7 @@ func (id setID) name(nftban bool) string {
 	switch id.role {
 	case allowMax, conns:
 		name += fmt.Sprint("_", id.maxConn)
-	case pending, grey, ban, emergency, meter:
+	case pending, grey, ban, emergency, meter, excess:
 		if id.shape == host6 && !nftban {
 			name += "_host"
 		}

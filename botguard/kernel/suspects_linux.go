@@ -32,20 +32,9 @@ func (t *Table) Suspects(ctx context.Context) ([]netip.Addr, error) {
 }
 
 func (t *Table) takeSuspects(ctx context.Context, s shape) ([]netip.Addr, error) {
-	set := t.describe(setID{role: suspect, shape: s})
-	elems, err := t.kernel.Elements(ctx, set)
+	elems, err := t.kernel.Elements(ctx, t.describe(setID{role: suspect, shape: s}))
 	if err != nil || len(elems) == 0 {
 		return nil, err
-	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	var b nfnl.Batch
-	b.DeleteElements(set, slices.Values(elems))
-	if err = t.commitInSteps(ctx, &b); errors.Is(err, nfnl.ErrFull) {
-		// One expired meanwhile, and a packet took its place.
-		var flush nfnl.Batch
-		flush.FlushSet(set)
-		err = t.commit(ctx, &flush)
 	}
 	addrs := make([]netip.Addr, 0, len(elems))
 	for _, e := range elems {
@@ -53,7 +42,37 @@ func (t *Table) takeSuspects(ctx context.Context, s shape) ([]netip.Addr, error)
 			addrs = append(addrs, addr)
 		}
 	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	var remove, flush nfnl.Batch
+	for id, traces := range tracesOf(addrs) {
+		// NFTBan's table has no sets for excess, nor has an older one of ours before Rebuild.
+		if id.role == suspect || t.sets[id] != nil {
+			remove.DeleteElements(t.describe(id), traces.keys())
+			flush.FlushSet(t.describe(id))
+		}
+	}
+	if err = t.commitInSteps(ctx, &remove); errors.Is(err, nfnl.ErrFull) {
+		// An element that is missing cannot be deleted from a full set.
+		err = t.commit(ctx, &flush)
+	}
 	return addrs, err
+}
+
+// tracesOf returns the elements to delete once the suspects have been reported.
+// Their excess goes too, or one burst would be a hit in two ticks.
+func tracesOf(suspects []netip.Addr) ledger {
+	traces := ledger{}
+	for _, addr := range suspects {
+		host := host4
+		if addr.Is6() {
+			host = host6
+			traces.put(net6.source(addr).Addr(), slot{set: setID{role: excess, shape: net6}})
+		}
+		traces.put(addr, slot{set: setID{role: excess, shape: host}})
+		traces.put(addr, slot{set: setID{role: suspect, shape: host}})
+	}
+	return traces
 }
 
 // splitMixed leaves out the addresses that were metered together with strangers:

@@ -15,7 +15,7 @@ import (
 
 // placed reports whether the set's content is the ledger's, and not the packets'.
 func (id setID) placed() bool {
-	return !slices.Contains([]role{meter, suspect, sample, split, conns}, id.role)
+	return !slices.Contains([]role{meter, excess, suspect, sample, split, conns}, id.role)
 }
 
 func (t *Table) commit(ctx context.Context, b *nfnl.Batch) error {
