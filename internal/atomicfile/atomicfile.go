@@ -10,7 +10,6 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"strings"
 )
 
 // Write replaces the file at path with data.
@@ -22,37 +21,70 @@ func Write(path string, data []byte, perm fs.FileMode) error {
 }
 
 // WriteFunc replaces the file at path with what fill writes. If path is a
-// symbolic link, the link is replaced and its target is left alone.
+// symbolic link, the link is replaced and its target is left alone. It removes
+// what a killed writer of the same path left behind.
 func WriteFunc(path string, perm fs.FileMode, fill func(io.Writer) error) error {
-	dir := filepath.Dir(path)
-	// The dot keeps the unfinished file away from readers of *.d directories.
-	tmp, err := os.CreateTemp(dir, "."+filepath.Base(path)+".*.tmp")
+	staged, err := Stage(path, perm, fill)
 	if err != nil {
 		return err
 	}
-	w := bufio.NewWriterSize(tmp, 64<<10)
-	if err = fill(w); err == nil {
-		err = errors.Join(w.Flush(), tmp.Chmod(perm), tmp.Sync())
+	if err := staged.Publish(); err != nil {
+		return err
 	}
-	if err = errors.Join(err, tmp.Close()); err == nil {
-		err = os.Rename(tmp.Name(), path)
-	}
-	if err != nil {
-		return errors.Join(err, os.Remove(tmp.Name()))
-	}
-	return SyncDir(dir)
+	return SyncDir(filepath.Dir(path))
 }
 
-// RemoveLeftovers removes the unfinished files of processes that were killed while
-// they replaced path. No other process may be replacing it now.
-func RemoveLeftovers(path string) {
-	dir := filepath.Dir(path)
-	entries, _ := os.ReadDir(dir) // they only take up room, so no failure matters
-	for _, e := range entries {
-		if strings.HasPrefix(e.Name(), "."+filepath.Base(path)+".") && strings.HasSuffix(e.Name(), ".tmp") {
-			_ = os.Remove(filepath.Join(dir, e.Name()))
-		}
+// A Staged is the next content of a file, complete and on disk under another name.
+type Staged struct {
+	path string
+	temp *os.File // nil once published or discarded
+}
+
+// Stage is the first half of [WriteFunc], for a caller that has more to do before
+// the file may change. Call Publish or Discard on the result.
+func Stage(path string, perm fs.FileMode, fill func(io.Writer) error) (*Staged, error) {
+	temp, err := createTemp(path)
+	if err != nil {
+		return nil, err
 	}
+	w := bufio.NewWriterSize(temp, 64<<10)
+	if err = fill(w); err == nil {
+		err = errors.Join(w.Flush(), temp.Chmod(perm), temp.Sync())
+	}
+	s := &Staged{path, temp}
+	if err != nil {
+		s.Discard()
+		return nil, err
+	}
+	return s, nil
+}
+
+// Publish replaces the file. The change survives a power cut after [SyncDir],
+// which can serve many files.
+func (s *Staged) Publish() error {
+	if runtime.GOOS == "windows" {
+		_ = s.temp.Close() // an open file cannot be renamed there
+	}
+	if err := os.Rename(s.temp.Name(), s.path); err != nil {
+		s.Discard()
+		return err
+	}
+	_ = s.temp.Close() // last, since that ends the lock; Sync has reported any error
+	s.temp = nil
+	return nil
+}
+
+// Discard removes the staged content. It does nothing after Publish, or on nil.
+func (s *Staged) Discard() {
+	if s == nil || s.temp == nil {
+		return
+	}
+	if runtime.GOOS == "windows" {
+		_ = s.temp.Close()
+	}
+	_ = os.Remove(s.temp.Name()) // or else it is a leftover like any other
+	_ = s.temp.Close()
+	s.temp = nil
 }
 
 // SyncDir makes the creations, renames and removals in dir survive a power cut.

@@ -29,14 +29,3 @@ func TestFailedWriteKeepsOldContent(t *testing.T) {
 	require.NoError(t, err)
 	require.Len(t, entries, 1, "no temporary file is left")
 }
-
-func TestRemoveLeftovers(t *testing.T) {
-	dir := t.TempDir()
-	for _, name := range []string{"state", ".state.123.tmp", ".other.123.tmp"} {
-		require.NoError(t, os.WriteFile(filepath.Join(dir, name), nil, 0o600))
-	}
-	RemoveLeftovers(filepath.Join(dir, "state"))
-	require.NoFileExists(t, filepath.Join(dir, ".state.123.tmp"))
-	require.FileExists(t, filepath.Join(dir, ".other.123.tmp"))
-	require.FileExists(t, filepath.Join(dir, "state"))
-}
