@@ -13,3 +13,6 @@ var (
 
 // ErrStale means that the ruleset was no longer at a batch's IfGeneration.
 var ErrStale = errors.New("the ruleset changed meanwhile")
+
+// ErrClaimed means that another process has the [Claim] on a table or set.
+var ErrClaimed = errors.New("another running process writes it")

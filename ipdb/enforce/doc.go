@@ -8,5 +8,6 @@
 // bans and its own rules decide what they mean.
 //
 // Both leave the bans in force when they are closed, and restore them when
-// another program flushes them.
+// another program flushes them. Only one process writes a table or set, or several
+// whose engines have the same store; any other gets [ErrClaimed].
 package enforce

@@ -41,6 +41,7 @@ type Sets struct {
 	kernel *nfnl.Conn
 
 	mu      sync.Mutex
+	claims  claims
 	clock   clock
 	watch   nfnl.Watch
 	sets    []*userSet // IPv4, IPv6
@@ -63,14 +64,31 @@ func OpenSets(ipv4 nftset.Set, opts SetsOptions) (*Sets, error) {
 	s := &Sets{conn: conn, kernel: kernel, clock: newClock(opts.Now), watch: nfnl.Watch{Conn: kernel}}
 	logger := cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
 	s.sets = []*userSet{{owner: s, logger: logger, name: ipv4}, {owner: s, logger: logger, name: opts.IPv6, v6: true}}
+	for _, set := range s.sets {
+		if !set.absent() {
+			s.claims.all = append(s.claims.all, nfnl.NewClaim(opts.NetNS, "set "+set.name.String(), logger))
+		}
+	}
 	if err := s.each(func(set *userSet) error { return set.inspect(context.Background()) }); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
 	return s, nil
 }
 
-// Close closes the connection, and leaves the bans in the sets.
-func (s *Sets) Close() error { return errors.Join(s.conn.Close(), s.kernel.Close()) }
+// Claim is [Table.Claim] for the sets. The rest of their table is not claimed.
+func (s *Sets) Claim(ctx context.Context) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.claims.takeExclusively(ctx)
+}
+
+// Close closes the connection and gives up the claim. It leaves the bans in the sets.
+func (s *Sets) Close() error {
+	err := errors.Join(s.conn.Close(), s.kernel.Close()) // first, to end a write that is under way
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return errors.Join(err, s.claims.close())
+}
 
 // each calls f for both families, even if one fails.
 func (s *Sets) each(f func(*userSet) error) error { return errors.Join(f(s.sets[0]), f(s.sets[1])) }
@@ -82,6 +100,9 @@ func (s *Sets) Replace(ctx context.Context, bans []ipdb.Ban) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if err := s.claims.takeForStore(ctx); err != nil {
+		return err
+	}
 	s.started = true
 	s.clock.mark()
 	return s.outcome(s.each(func(set *userSet) error { return set.replace(ctx, bans) }))
@@ -97,6 +118,9 @@ func (s *Sets) Update(ctx context.Context, bans []ipdb.Ban, lifted []ipdb.Key) e
 	if !s.started {
 		return errNotStarted
 	}
+	if err := s.claims.take(ctx); err != nil {
+		return err
+	}
 	return s.outcome(s.each(func(set *userSet) error { return set.update(ctx, bans, lifted) }))
 }
 
@@ -107,6 +131,9 @@ func (s *Sets) Maintain(ctx context.Context) error {
 	defer s.mu.Unlock()
 	if !s.started {
 		return nil
+	}
+	if err := s.claims.take(ctx); err != nil {
+		return err
 	}
 	err := s.watch.IfChanged(func() error {
 		return s.each(func(set *userSet) error { return set.audit(ctx) })

@@ -64,7 +64,7 @@ func (t *Table) bansLost() (bool, error) {
 	if t.bans == nil || t.bansStale {
 		return false, nil
 	}
-	for s, claims := range t.bans.longest {
+	for s, targets := range t.bans.longest {
 		set, ok := banSet(t.sets, s)
 		for _, target := range t.bans.sample(s, t.clock.now()) {
 			if !ok {
@@ -77,7 +77,7 @@ func (t *Table) bansLost() (bool, error) {
 		if !ok && len(t.bans.waiting) == 0 {
 			return true, nil
 		}
-		if ok && len(claims) > sampleSize {
+		if ok && len(targets) > sampleSize {
 			if short, err := t.isShort(set); short || err != nil {
 				return true, err
 			}

@@ -48,12 +48,13 @@ type Table struct {
 	table  *nftables.Table
 	kernel *nfnl.Conn
 
-	mu    sync.Mutex
-	clock clock
-	watch nfnl.Watch
+	mu     sync.Mutex
+	claims claims
+	clock  clock
+	watch  nfnl.Watch
 
 	// What is wanted. While one is nil, its sets from an earlier process stay as they are.
-	bans *ledger
+	bans *wantedBans
 	list *blacknets.Set
 	// Whether the kernel is known to lag behind each.
 	bansStale, listStale bool
@@ -87,6 +88,7 @@ func Open(opts Options) (*Table, error) {
 		opts:   opts,
 		table:  &nftables.Table{Family: nftables.TableFamilyINet, Name: opts.Table},
 		kernel: kernel,
+		claims: claims{all: []*nfnl.Claim{nfnl.NewClaim(opts.NetNS, "table inet "+opts.Table, opts.Logger)}},
 		clock:  newClock(opts.Now),
 		watch:  nfnl.Watch{Conn: kernel},
 	}
@@ -109,8 +111,24 @@ func (t *Table) checkOwner() error {
 	return nil
 }
 
-// Close closes the connection, and leaves the bans and the block list in force.
-func (t *Table) Close() error { return t.kernel.Close() }
+// Claim makes this process the table's only writer until Close, or returns
+// [ErrClaimed]. A daemon calls it to be refused before it starts its work. Without
+// it the first write takes the claim, and shares it with the engines of other
+// processes on the same store.
+func (t *Table) Claim(ctx context.Context) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.claims.takeExclusively(ctx)
+}
+
+// Close closes the connection and gives up the claim. It leaves the bans and the
+// block list in force.
+func (t *Table) Close() error {
+	err := t.kernel.Close() // first, to end a write that is under way
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return errors.Join(err, t.claims.close())
+}
 
 // Replace implements [ipdb.Enforcer]. It leaves the block list alone.
 func (t *Table) Replace(ctx context.Context, bans []ipdb.Ban) error {
@@ -119,7 +137,10 @@ func (t *Table) Replace(ctx context.Context, bans []ipdb.Ban) error {
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.bans, t.bansStale = newLedger(bans, t.clock.mark()), true
+	if err := t.claims.takeForStore(ctx); err != nil {
+		return err
+	}
+	t.bans, t.bansStale = newWantedBans(bans, t.clock.mark()), true
 	return t.outcome(t.reconcile(ctx))
 }
 
@@ -133,6 +154,9 @@ func (t *Table) Update(ctx context.Context, bans []ipdb.Ban, lifted []ipdb.Key) 
 	if t.bans == nil {
 		return errNotStarted
 	}
+	if err := t.claims.take(ctx); err != nil {
+		return err
+	}
 	return t.outcome(t.update(ctx, bans, lifted))
 }
 
@@ -144,6 +168,9 @@ func (t *Table) Maintain(ctx context.Context) error {
 	defer t.mu.Unlock()
 	if t.bans == nil && t.list == nil {
 		return nil
+	}
+	if err := t.claims.take(ctx); err != nil {
+		return err
 	}
 	if err := t.watch.IfChanged(func() error { return t.reconcile(ctx) }); err != nil || t.bans == nil {
 		return err
@@ -174,6 +201,9 @@ func (t *Table) outcome(err error) error {
 func (t *Table) SetBlockList(ctx context.Context, list *blacknets.Set) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	if err := t.claims.take(ctx); err != nil {
+		return err
+	}
 	previous := t.list
 	t.list = cmp.Or(list, new(blacknets.Set))
 	t.listStale = t.listStale || previous == nil || !previous.Equal(t.list)
@@ -225,6 +255,9 @@ func (t *Table) Bans(ctx context.Context) ([]ipdb.Ban, error) {
 func (t *Table) Remove(ctx context.Context) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	if err := t.claims.take(ctx); err != nil {
+		return err
+	}
 	var b nfnl.Batch
 	b.DeleteTable(t.table)
 	if err := t.kernel.Commit(ctx, &b); err != nil {

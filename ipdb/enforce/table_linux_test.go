@@ -19,7 +19,12 @@ import (
 	"github.com/nftward/nftward/ipdb"
 )
 
-func TestMain(m *testing.M) { os.Exit(nstest.Isolated(m).Run()) }
+func TestMain(m *testing.M) {
+	if spec := os.Getenv(otherProcessEnv); spec != "" {
+		os.Exit(runOtherProcess(strings.Fields(spec)))
+	}
+	os.Exit(nstest.Isolated(m).Run())
+}
 
 // A family is the cast of a test in one address family. The neighbour is in the
 // offender's network, and the bystander is not.

@@ -176,10 +176,10 @@ func (t *Table) makeRoom() error {
 }
 
 func (t *Table) fillBans(b *nfnl.Batch, taken []string) (sets []ownSet) {
-	for s, claims := range t.bans.longest {
+	for s, targets := range t.bans.longest {
 		set := newOwnSet(t.table, s, false, taken)
 		b.AddSet(set.Set)
-		b.Grow(set.Set, len(claims))
+		b.Grow(set.Set, len(targets))
 		b.Fill(set.Set, banElements(t.bans.inForce(s), t.clock.now()))
 		sets = append(sets, set)
 	}

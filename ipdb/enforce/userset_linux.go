@@ -24,7 +24,7 @@ type userSet struct {
 	name   nftset.Set
 	v6     bool
 
-	bans    *ledger
+	bans    *wantedBans
 	stale   bool      // the set is known to lag behind bans
 	retryAt time.Time // when to try waiting bans again, after the kernel said that the set was full
 
@@ -90,7 +90,7 @@ func (u *userSet) mine(bans []ipdb.Ban) []ipdb.Ban {
 }
 
 func (u *userSet) replace(ctx context.Context, bans []ipdb.Ban) error {
-	u.bans = newLedger(u.mine(bans), u.owner.clock.now())
+	u.bans = newWantedBans(u.mine(bans), u.owner.clock.now())
 	return u.refill(ctx)
 }
 
@@ -129,9 +129,9 @@ func (u *userSet) admit() []target {
 	limit := math.MaxInt
 	if u.info.Size > 0 {
 		limit = u.info.Size
-		for s, claims := range u.bans.longest {
+		for s, targets := range u.bans.longest {
 			if u.refusal(s) != nil {
-				limit += len(claims) // they take no room
+				limit += len(targets) // they take no room
 			}
 		}
 	}

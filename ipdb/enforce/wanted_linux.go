@@ -12,17 +12,17 @@ import (
 	"github.com/nftward/nftward/ipdb"
 )
 
-// A claim is one rule's ban on a target.
-type claim struct {
+// A ruleBan is one rule's ban on a target.
+type ruleBan struct {
 	rule string
 	end  instant
 }
 
-// A ledger is the bans that are wanted, so that no set ever has to be read. A
+// wantedBans are the bans that the kernel should have, kept so that no set ever has to be read. A
 // target is either in force, or waiting for room in the kernel.
-type ledger struct {
-	longest map[shape]map[target]claim
-	others  map[target][]claim // shorter claims, where several rules ban a target
+type wantedBans struct {
+	longest map[shape]map[target]ruleBan
+	others  map[target][]ruleBan // shorter bans, where several rules ban a target
 	waiting map[target]bool
 	ends    endQueue
 }
@@ -39,78 +39,78 @@ func checkKeys(bans []ipdb.Ban) error {
 
 var errNotStarted = errors.New("call Replace before Update")
 
-// newLedger returns a ledger with these bans in force.
-func newLedger(bans []ipdb.Ban, now instant) *ledger {
-	l := &ledger{longest: map[shape]map[target]claim{}, others: map[target][]claim{}, waiting: map[target]bool{}}
+// newWantedBans returns these bans, all in force.
+func newWantedBans(bans []ipdb.Ban, now instant) *wantedBans {
+	w := &wantedBans{longest: map[shape]map[target]ruleBan{}, others: map[target][]ruleBan{}, waiting: map[target]bool{}}
 	counts := map[shape]int{}
 	for _, b := range bans {
 		counts[targetOf(b.Key).shape()]++
 	}
 	for s, n := range counts {
-		l.longest[s] = make(map[target]claim, n)
+		w.longest[s] = make(map[target]ruleBan, n)
 	}
-	l.ends = make(endQueue, 0, len(bans))
+	w.ends = make(endQueue, 0, len(bans))
 	for _, b := range bans {
-		l.record(targetOf(b.Key), claim{b.Key.Rule, endOf(b.Until)}, now)
+		w.record(targetOf(b.Key), ruleBan{b.Key.Rule, endOf(b.Until)}, now)
 	}
-	maps.DeleteFunc(l.longest, func(_ shape, claims map[target]claim) bool { return len(claims) == 0 })
-	return l
+	maps.DeleteFunc(w.longest, func(_ shape, bans map[target]ruleBan) bool { return len(bans) == 0 })
+	return w
 }
 
 // end returns when the last ban on a target ends, or 0 if there is none.
-func (l *ledger) end(t target) instant { return l.longest[t.shape()][t].end }
+func (w *wantedBans) end(t target) instant { return w.longest[t.shape()][t].end }
 
-// record replaces a rule's claim on a target. One that has ended is a lift.
+// record replaces a rule's ban on a target. One that has ended is a lift.
 // It returns the target's end before and after.
-func (l *ledger) record(t target, c claim, now instant) (before, after instant) {
-	old, known := l.longest[t.shape()][t]
-	if known && (old.rule != c.rule || len(l.others[t]) > 0) {
-		claims := slices.DeleteFunc(append(l.others[t], old), func(o claim) bool { return o.rule == c.rule || o.end <= now })
-		claims = append(claims, c)
-		slices.SortFunc(claims, func(a, b claim) int { return cmp.Compare(b.end, a.end) })
-		c = claims[0]
-		if l.others[t] = claims[1:]; len(claims) == 1 {
-			delete(l.others, t)
+func (w *wantedBans) record(t target, c ruleBan, now instant) (before, after instant) {
+	old, known := w.longest[t.shape()][t]
+	if known && (old.rule != c.rule || len(w.others[t]) > 0) {
+		bans := slices.DeleteFunc(append(w.others[t], old), func(o ruleBan) bool { return o.rule == c.rule || o.end <= now })
+		bans = append(bans, c)
+		slices.SortFunc(bans, func(a, b ruleBan) int { return cmp.Compare(b.end, a.end) })
+		c = bans[0]
+		if w.others[t] = bans[1:]; len(bans) == 1 {
+			delete(w.others, t)
 		}
 	}
 	if c.end <= now {
 		if known {
-			l.forget(t)
+			w.forget(t)
 		}
 		return old.end, 0
 	}
-	claims := l.longest[t.shape()]
-	if claims == nil {
-		claims = map[target]claim{}
-		l.longest[t.shape()] = claims
+	bans := w.longest[t.shape()]
+	if bans == nil {
+		bans = map[target]ruleBan{}
+		w.longest[t.shape()] = bans
 	}
-	claims[t] = c
+	bans[t] = c
 	// A later end is found when the earlier one comes up.
 	if c.end != never && (!known || c.end < old.end) {
-		l.ends.push(ending{c.end, t})
+		w.ends.push(ending{c.end, t})
 	}
 	return old.end, c.end
 }
 
-func (l *ledger) forget(t target) {
-	claims := l.longest[t.shape()]
-	if delete(claims, t); len(claims) == 0 {
-		delete(l.longest, t.shape())
+func (w *wantedBans) forget(t target) {
+	bans := w.longest[t.shape()]
+	if delete(bans, t); len(bans) == 0 {
+		delete(w.longest, t.shape())
 	}
-	delete(l.others, t)
-	delete(l.waiting, t)
+	delete(w.others, t)
+	delete(w.waiting, t)
 }
 
 // update records bans and lifts. New targets wait. It returns, once each, those
 // that were in force and now have another end or none.
-func (l *ledger) update(bans []ipdb.Ban, lifted []ipdb.Key, now instant) []target {
+func (w *wantedBans) update(bans []ipdb.Ban, lifted []ipdb.Key, now instant) []target {
 	changed := map[target]bool{}
 	apply := func(k ipdb.Key, end instant) {
 		t := targetOf(k)
-		waited := l.waiting[t]
-		switch before, after := l.record(t, claim{k.Rule, end}, now); {
+		waited := w.waiting[t]
+		switch before, after := w.record(t, ruleBan{k.Rule, end}, now); {
 		case before == 0 && after != 0 && !changed[t]:
-			l.waiting[t] = true
+			w.waiting[t] = true
 		case before != after && !waited:
 			changed[t] = true
 		}
@@ -126,26 +126,26 @@ func (l *ledger) update(bans []ipdb.Ban, lifted []ipdb.Key, now instant) []targe
 }
 
 // expire forgets the targets whose time has come, and returns those that were in force.
-func (l *ledger) expire(now instant) (ended []target) {
-	for len(l.ends) > 0 && l.ends[0].at <= now {
-		t := l.ends[0].target
-		heap.Pop(&l.ends)
-		switch end := l.end(t); {
+func (w *wantedBans) expire(now instant) (ended []target) {
+	for len(w.ends) > 0 && w.ends[0].at <= now {
+		t := w.ends[0].target
+		heap.Pop(&w.ends)
+		switch end := w.end(t); {
 		case end == 0 || end == never:
 		case end > now:
-			l.ends.push(ending{end, t})
+			w.ends.push(ending{end, t})
 		default:
-			if !l.waiting[t] {
+			if !w.waiting[t] {
 				ended = append(ended, t)
 			}
-			l.forget(t)
+			w.forget(t)
 		}
 	}
-	if len(l.ends) > 2*l.size()+1024 { // mostly left by lifts
-		l.ends = nil
-		for t, end := range l.all() {
+	if len(w.ends) > 2*w.size()+1024 { // mostly left by lifts
+		w.ends = nil
+		for t, end := range w.all() {
 			if end != never {
-				l.ends.push(ending{end, t})
+				w.ends.push(ending{end, t})
 			}
 		}
 	}
@@ -153,48 +153,48 @@ func (l *ledger) expire(now instant) (ended []target) {
 }
 
 // admit puts waiting targets in force until there are limit, and returns them.
-func (l *ledger) admit(limit int) (admitted []target) {
-	room := limit - (l.size() - len(l.waiting))
-	if room <= 0 || len(l.waiting) == 0 {
+func (w *wantedBans) admit(limit int) (admitted []target) {
+	room := limit - (w.size() - len(w.waiting))
+	if room <= 0 || len(w.waiting) == 0 {
 		return nil
 	}
-	for t := range l.waiting {
+	for t := range w.waiting {
 		if len(admitted) == room {
 			return admitted
 		}
 		admitted = append(admitted, t)
-		delete(l.waiting, t)
+		delete(w.waiting, t)
 	}
-	l.waiting = map[target]bool{} // an emptied map keeps its memory
+	w.waiting = map[target]bool{} // an emptied map keeps its memory
 	return admitted
 }
 
 // triage makes every target wait, except those that the kernel has already.
-func (l *ledger) triage(inKernel func(target) (bool, error)) error {
-	clear(l.waiting)
-	for t := range l.all() {
+func (w *wantedBans) triage(inKernel func(target) (bool, error)) error {
+	clear(w.waiting)
+	for t := range w.all() {
 		present, err := inKernel(t)
 		if err != nil {
 			return err
 		}
 		if !present {
-			l.waiting[t] = true
+			w.waiting[t] = true
 		}
 	}
 	return nil
 }
 
-func (l *ledger) size() (n int) {
-	for _, claims := range l.longest {
-		n += len(claims)
+func (w *wantedBans) size() (n int) {
+	for _, bans := range w.longest {
+		n += len(bans)
 	}
 	return n
 }
 
-func (l *ledger) all() iter.Seq2[target, instant] {
+func (w *wantedBans) all() iter.Seq2[target, instant] {
 	return func(yield func(target, instant) bool) {
-		for _, claims := range l.longest {
-			for t, c := range claims {
+		for _, bans := range w.longest {
+			for t, c := range bans {
 				if !yield(t, c.end) {
 					return
 				}
@@ -204,10 +204,10 @@ func (l *ledger) all() iter.Seq2[target, instant] {
 }
 
 // inForce yields the targets of one shape that are in force, in random order.
-func (l *ledger) inForce(s shape) iter.Seq2[target, instant] {
+func (w *wantedBans) inForce(s shape) iter.Seq2[target, instant] {
 	return func(yield func(target, instant) bool) {
-		for t, c := range l.longest[s] {
-			if !l.waiting[t] && !yield(t, c.end) {
+		for t, c := range w.longest[s] {
+			if !w.waiting[t] && !yield(t, c.end) {
 				return
 			}
 		}
@@ -218,8 +218,8 @@ func (l *ledger) inForce(s shape) iter.Seq2[target, instant] {
 const sampleSize = 1000
 
 // sample returns some targets of one shape that the kernel must have, whatever the drift.
-func (l *ledger) sample(s shape, now instant) (targets []target) {
-	for t, end := range l.inForce(s) {
+func (w *wantedBans) sample(s shape, now instant) (targets []target) {
+	for t, end := range w.inForce(s) {
 		if end > now.add(maxDrift) {
 			if targets = append(targets, t); len(targets) == sampleSize {
 				break
@@ -230,16 +230,16 @@ func (l *ledger) sample(s shape, now instant) (targets []target) {
 }
 
 // nests reports whether a target lies inside another, or another inside it.
-func (l *ledger) nests(t target) bool {
+func (w *wantedBans) nests(t target) bool {
 	p := t.prefix()
-	for s, claims := range l.longest {
+	for s, bans := range w.longest {
 		if s.bits < t.bits {
 			outer, _ := p.Addr().Prefix(int(s.bits))
-			if l.end(targetOf(ipdb.Key{Prefix: outer})) != 0 {
+			if w.end(targetOf(ipdb.Key{Prefix: outer})) != 0 {
 				return true
 			}
 		} else if s.bits > t.bits {
-			for inner := range claims {
+			for inner := range bans {
 				if p.Overlaps(inner.prefix()) {
 					return true
 				}

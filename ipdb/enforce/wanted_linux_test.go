@@ -12,14 +12,14 @@ import (
 	"github.com/nftward/nftward/ipdb"
 )
 
-func TestLedgerAgainstAMap(t *testing.T) {
+func TestWantedBansAgainstAMap(t *testing.T) {
 	rng := rand.New(rand.NewPCG(7, 8))
 	pool := manyBans(8)
-	l := newLedger(nil, 1)
+	w := newWantedBans(nil, 1)
 	model := map[ipdb.Key]instant{}
-	kernel := map[target]instant{} // a set without timeouts, written as the ledger says
+	kernel := map[target]instant{} // a set without timeouts, written as they say
 	for now := instant(1); now < 20_000; now++ {
-		for _, ended := range l.expire(now) {
+		for _, ended := range w.expire(now) {
 			delete(kernel, ended)
 		}
 		key := pool[rng.IntN(len(pool))].Key
@@ -27,14 +27,14 @@ func TestLedgerAgainstAMap(t *testing.T) {
 		var changed []target
 		if rng.IntN(4) == 0 {
 			delete(model, key)
-			changed = l.update(nil, []ipdb.Key{key}, now)
+			changed = w.update(nil, []ipdb.Key{key}, now)
 		} else {
 			model[key] = now + instant(rng.IntN(30))
-			changed = l.update([]ipdb.Ban{{Key: key, Until: time.UnixMilli(int64(model[key]))}}, nil, now)
+			changed = w.update([]ipdb.Ban{{Key: key, Until: time.UnixMilli(int64(model[key]))}}, nil, now)
 		}
 		const limit = 5
-		for _, target := range append(changed, l.admit(limit)...) {
-			if kernel[target] = l.end(target); kernel[target] == 0 {
+		for _, target := range append(changed, w.admit(limit)...) {
+			if kernel[target] = w.end(target); kernel[target] == 0 {
 				delete(kernel, target)
 			}
 		}
@@ -45,20 +45,20 @@ func TestLedgerAgainstAMap(t *testing.T) {
 				want[targetOf(key)] = max(want[targetOf(key)], end)
 			}
 		}
-		require.Equal(t, want, maps.Collect(l.all()))
+		require.Equal(t, want, maps.Collect(w.all()))
 		require.Len(t, kernel, min(limit, len(want)))
-		require.Equal(t, kernel, maps.Collect(l.inForce(shape{bits: 32})))
+		require.Equal(t, kernel, maps.Collect(w.inForce(shape{bits: 32})))
 	}
 }
 
 func TestLiftsLeaveNothingBehind(t *testing.T) {
-	l := newLedger(nil, 1)
+	w := newWantedBans(nil, 1)
 	for _, b := range manyBans(10_000) {
-		l.update([]ipdb.Ban{b}, nil, 1)
-		l.update(nil, keys(b), 1)
-		l.expire(1)
+		w.update([]ipdb.Ban{b}, nil, 1)
+		w.update(nil, keys(b), 1)
+		w.expire(1)
 	}
-	require.Empty(t, l.longest)
-	require.Empty(t, l.waiting)
-	require.Less(t, len(l.ends), 2000)
+	require.Empty(t, w.longest)
+	require.Empty(t, w.waiting)
+	require.Less(t, len(w.ends), 2000)
 }
