@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/nftward/nftward/botguard/internal/inner"
+	"github.com/nftward/nftward/internal/clientaddr"
 )
 
 // A directory finds crawlers. It is never changed.
@@ -20,7 +21,7 @@ type directory struct {
 type knownCrawler struct {
 	Crawler
 	pace   pace
-	ranges *addrSet // nil until all its lists are loaded
+	ranges *clientaddr.Set // nil until all its lists are loaded
 	denial Reason
 }
 
@@ -63,7 +64,7 @@ func (d *directory) add(c Crawler) {
 		prefixes, complete = append(prefixes, list...), complete && ok
 	}
 	if complete && len(prefixes) > 0 {
-		known.ranges = setOf(prefixes)
+		known.ranges = clientaddr.SetOf(prefixes)
 	}
 }
 
@@ -77,7 +78,7 @@ func (c *knownCrawler) verdict(reason Reason) input {
 
 func (d *directory) byRange(addr netip.Addr) *knownCrawler {
 	for _, c := range d.list {
-		if c.ranges != nil && c.ranges.contains(addr) {
+		if c.ranges != nil && c.ranges.Contains(addr) {
 			return c
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"github.com/nftward/nftward/internal/clientaddr"
 	"github.com/nftward/nftward/internal/reserved"
 )
 
@@ -24,7 +25,7 @@ type exemptions struct {
 	custom    Exempt
 	proxies   []netip.Prefix
 	byAddress bool // no source is a /64
-	own       atomic.Pointer[addrSet]
+	own       atomic.Pointer[clientaddr.Set]
 }
 
 // refresh reads the host's addresses again. If that fails, the last ones stay.
@@ -42,13 +43,13 @@ func (e *exemptions) refresh() error {
 		for _, addr := range addrs {
 			prefixes = append(prefixes, single(addr))
 		}
-		e.own.Store(setOf(prefixes))
+		e.own.Store(clientaddr.SetOf(prefixes))
 	}
 	return errors.Join(listErr, err)
 }
 
 func (e *exemptions) contains(addr netip.Addr) bool {
-	return e.own.Load().contains(addr) || e.custom != nil && e.custom.Contains(addr)
+	return e.own.Load().Contains(addr) || e.custom != nil && e.custom.Contains(addr)
 }
 
 // overlaps takes a source: a single address, or a /64.
@@ -56,14 +57,12 @@ func (e *exemptions) overlaps(p netip.Prefix) bool {
 	if p.IsSingleIP() {
 		return e.contains(p.Addr())
 	}
-	return e.own.Load().overlaps64(p.Addr()) || e.custom != nil && e.custom.Overlaps(p)
+	return e.own.Load().Overlaps64(p.Addr()) || e.custom != nil && e.custom.Overlaps(p)
 }
 
 func single(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, addr.BitLen()) }
 
 func plain(addr netip.Addr) netip.Addr { return addr.Unmap().WithZone("") }
-
-var translated = setOf(reserved.Translated())
 
 // sourceOf returns what addr is tracked by, or false if it is exempt.
 func (e *exemptions) sourceOf(addr netip.Addr) (netip.Prefix, bool) {
@@ -71,8 +70,7 @@ func (e *exemptions) sourceOf(addr netip.Addr) (netip.Prefix, bool) {
 		return netip.Prefix{}, false
 	}
 	if addr.Is6() && !e.byAddress {
-		network, _ := addr.Prefix(64)
-		if !translated.overlaps64(addr) && !e.overlaps(network) {
+		if network := reserved.Mask(addr, 32, 64); !e.overlaps(network) {
 			return network, true
 		}
 	}

@@ -5,6 +5,8 @@ import (
 	"net/http"
 	"strconv"
 	"time"
+
+	"github.com/nftward/nftward/internal/clientaddr"
 )
 
 // MiddlewareOptions adjust the middleware.
@@ -34,18 +36,18 @@ func (g *Guard) Middleware(next http.Handler, opts MiddlewareOptions) http.Handl
 	if opts.Refuse == nil {
 		opts.Refuse = refuse
 	}
-	return &middleware{guard: g, next: next, opts: opts, clients: newClientFinder(g.opts.Proxies, opts)}
+	return &middleware{guard: g, next: next, opts: opts, clients: clientaddr.NewFinder(g.opts.Proxies, opts.Header, opts.TrustUnixSocket)}
 }
 
 type middleware struct {
 	guard   *Guard
 	next    http.Handler
 	opts    MiddlewareOptions
-	clients clientFinder
+	clients clientaddr.Finder
 }
 
 func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	verdict := Verdict{Addr: m.clients.find(r)}
+	verdict := Verdict{Addr: m.clients.Find(r)}
 	var userAgent string
 	if values := r.Header["User-Agent"]; len(values) > 0 {
 		userAgent = values[0]

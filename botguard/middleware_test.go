@@ -153,31 +153,14 @@ func TestMiddlewareOptions(t *testing.T) {
 
 var testProxies = []netip.Prefix{cidr("198.51.100.0/24"), cidr("2001:db8:f::/64")}
 
-func TestClientBehindProxies(t *testing.T) {
-	const xff, proxy = "X-Forwarded-For", "198.51.100.1:80"
-	for name, c := range map[string]struct{ peer, configured, header, values, want string }{
-		"no proxy":           {"203.0.113.1:80", "", xff, "198.18.0.1", "203.0.113.1"},
-		"loopback is none":   {"127.0.0.1:80", "", xff, "198.18.0.1", "127.0.0.1"},
-		"one proxy":          {proxy, "", xff, "203.0.113.1", "203.0.113.1"},
-		"client's own words": {proxy, "", xff, "10.0.0.1, junk, 203.0.113.1", "203.0.113.1"},
-		"two proxies":        {"[2001:db8:f::1]:80", "", xff, "198.18.0.1,203.0.113.1 , 198.51.100.2,", "203.0.113.1"},
-		"several lines":      {proxy, "", xff, "198.18.0.1\n203.0.113.1\n198.51.100.2", "203.0.113.1"},
-		"ports":              {proxy, "", xff, "[2001:db8::1]:4711, 198.51.100.2:80", "2001:db8::1"},
-		"mapped":             {"[::ffff:198.51.100.1]:80", "", xff, "::ffff:203.0.113.1", "203.0.113.1"},
-		"unreadable":         {proxy, "", xff, "198.18.0.1, unknown", "198.51.100.1"},
-		"another header":     {proxy, "", "X-Real-Ip", "198.18.0.1", "198.51.100.1"},
-		"X-Real-IP":          {proxy, "x-real-ip", "X-Real-Ip", "203.0.113.1", "203.0.113.1"},
-		"Forwarded":          {proxy, "Forwarded", "Forwarded", `for=198.18.0.1, proto=https;For="[2001:db8::1]:80";by=x`, "2001:db8::1"},
-		"quoted host":        {proxy, "Forwarded", "Forwarded", `host="a;for=198.18.0.1";for=203.0.113.1`, "203.0.113.1"},
-		"open quote":         {proxy, "Forwarded", "Forwarded", `for="198.18.0.1, for=203.0.113.1`, "203.0.113.1"},
-		"Unix socket":        {"@", "", xff, "203.0.113.1", "invalid IP"},
-	} {
-		finder := newClientFinder(testProxies, MiddlewareOptions{Header: c.configured})
-		request := &http.Request{RemoteAddr: c.peer, Header: http.Header{c.header: strings.Split(c.values, "\n")}}
-		require.Equal(t, c.want, finder.find(request).String(), name)
+func TestMiddlewareFindsTheClientAsConfigured(t *testing.T) {
+	h := newRig(t, Options{Proxies: testProxies}).Middleware(showVerdict, MiddlewareOptions{Header: "X-Real-IP", TrustUnixSocket: true})
+	for peer, want := range map[string]string{"198.51.100.1:80": "203.0.113.1", "@": "203.0.113.1", "203.0.113.2:80": "203.0.113.2"} {
+		w, request := httptest.NewRecorder(), newRequest(peer, "")
+		request.Header.Set("X-Real-IP", "203.0.113.1")
+		h.ServeHTTP(w, request)
+		require.Equal(t, want+" unknown", w.Body.String())
 	}
-	finder := newClientFinder(nil, MiddlewareOptions{TrustUnixSocket: true})
-	require.Equal(t, ip("203.0.113.1"), finder.find(&http.Request{RemoteAddr: "@", Header: http.Header{xff: {"203.0.113.1"}}}))
 }
 
 func TestProxyAndNamelessPeerAreAlwaysServed(t *testing.T) {
@@ -186,22 +169,6 @@ func TestProxyAndNamelessPeerAreAlwaysServed(t *testing.T) {
 		require.Equal(t, 200, get(h, "198.51.100.1:80", "RudeSpider").Code)
 		require.Equal(t, 200, get(h, "@", "RudeSpider").Code)
 	}
-}
-
-// Whatever the client sent, the address that the proxy appended is the one that counts.
-func FuzzForwarded(f *testing.F) {
-	for _, text := range []string{"198.18.0.1", `for="[::1`, `";for=10.0.0.1;x="`, ",,[", ""} {
-		f.Add(text)
-	}
-	f.Fuzz(func(t *testing.T, sent string) {
-		for header, appended := range map[string]string{"X-Forwarded-For": ", 203.0.113.1", "Forwarded": ", for=203.0.113.1"} {
-			finder := newClientFinder(testProxies, MiddlewareOptions{Header: header})
-			request := &http.Request{RemoteAddr: "198.51.100.1:80", Header: http.Header{header: {sent + appended}}}
-			require.Equal(t, ip("203.0.113.1"), finder.find(request))
-			request.Header[header] = []string{sent}
-			require.True(t, finder.find(request).IsValid())
-		}
-	})
 }
 
 func TestAPassEndsAtOnce(t *testing.T) {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/nftward/nftward/botguard/fcrdns"
+	"github.com/nftward/nftward/internal/clientaddr"
 )
 
 // Options adjust a Guard. Each zero field means its default.
@@ -186,10 +187,5 @@ func (o *Options) check() error {
 	if min(o.MaxSources, o.MaxBans) < 0 {
 		return errors.New("MaxSources or MaxBans is negative: give a positive number, or zero for the default")
 	}
-	for i, proxy := range o.Proxies {
-		if !proxy.IsValid() || proxy.Addr().Is4In6() {
-			return fmt.Errorf("proxy %d is %s: give a plain IPv4 or IPv6 prefix", i+1, proxy)
-		}
-	}
-	return nil
+	return clientaddr.CheckProxies(o.Proxies)
 }

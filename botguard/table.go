@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"sync"
 	"sync/atomic"
+
+	"github.com/nftward/nftward/internal/clientaddr"
 )
 
 const (
@@ -54,14 +56,14 @@ type key struct {
 
 // keyOf puts IPv4 where IPv6 has multicast, which is never a source.
 func keyOf(addr netip.Addr) key {
-	n := numberOf(addr)
+	hi, lo := clientaddr.Bits(addr)
 	switch {
 	case addr.Is4():
-		return key{net: 0xff<<56 | n.lo}
-	case n.hi>>56 == 0xff:
+		return key{net: 0xff<<56 | lo}
+	case hi>>56 == 0xff:
 		return key{net: 0xffff << 48}
 	}
-	return key{n.hi, n.lo}
+	return key{hi, lo}
 }
 
 func (t *table) hash(k key) uint64 {

@@ -1,4 +1,4 @@
-package botguard
+package clientaddr
 
 import (
 	"encoding/binary"
@@ -21,7 +21,7 @@ func parseNode(node string) netip.Addr {
 		return addr
 	}
 	addr, _ := netip.ParseAddr(node)
-	return plain(addr)
+	return addr.Unmap().WithZone("")
 }
 
 // The scanners read the forms that servers write in under half the time of

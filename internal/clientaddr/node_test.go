@@ -1,4 +1,4 @@
-package botguard
+package clientaddr
 
 import (
 	"net/netip"
@@ -17,7 +17,7 @@ func slowNode(node string) netip.Addr {
 		node = host
 	}
 	addr, _ := netip.ParseAddr(node)
-	return plain(addr)
+	return addr.Unmap().WithZone("")
 }
 
 func FuzzNode(f *testing.F) {
@@ -40,7 +40,7 @@ func TestParseNodeAgreesWithNetip(t *testing.T) {
 	})
 }
 
-func TestAddrSetAgreesWithAList(t *testing.T) {
+func TestSetAgreesWithAList(t *testing.T) {
 	addrs := rapid.Custom(func(t *rapid.T) netip.Addr {
 		b := rapid.SliceOfN(rapid.SampledFrom([]byte{0, 1, 255}), 4, 4).Draw(t, "bytes")
 		if rapid.Bool().Draw(t, "v4") {
@@ -53,12 +53,12 @@ func TestAddrSetAgreesWithAList(t *testing.T) {
 		for _, addr := range rapid.SliceOfN(addrs, 0, 12).Draw(t, "list") {
 			list = append(list, netip.PrefixFrom(addr, addr.BitLen()-rapid.IntRange(0, addr.BitLen()*3/4).Draw(t, "host bits")))
 		}
-		set := setOf(list)
-		require.False(t, set.contains(netip.Addr{}))
+		set := SetOf(list)
+		require.False(t, set.Contains(netip.Addr{}))
 		for _, addr := range rapid.SliceOfN(addrs, 30, 30).Draw(t, "probes") {
-			require.Equal(t, slices.ContainsFunc(list, single(addr).Overlaps), set.contains(addr))
+			require.Equal(t, slices.ContainsFunc(list, netip.PrefixFrom(addr, addr.BitLen()).Overlaps), set.Contains(addr))
 			if addr.Is6() {
-				require.Equal(t, slices.ContainsFunc(list, netip.PrefixFrom(addr, 64).Overlaps), set.overlaps64(addr))
+				require.Equal(t, slices.ContainsFunc(list, netip.PrefixFrom(addr, 64).Overlaps), set.Overlaps64(addr))
 			}
 		}
 	})

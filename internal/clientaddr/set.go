@@ -1,4 +1,4 @@
-package botguard
+package clientaddr
 
 import (
 	"encoding/binary"
@@ -7,34 +7,40 @@ import (
 	"go4.org/netipx"
 )
 
-// A number is an address's bits. An IPv4 address is in lo.
-type number struct{ hi, lo uint64 }
-
-func numberOf(addr netip.Addr) number {
+// Bits returns an address as two numbers. An IPv4 address is in lo.
+func Bits(addr netip.Addr) (hi, lo uint64) {
 	if addr.Is4() {
 		b := addr.As4()
-		return number{0, uint64(binary.BigEndian.Uint32(b[:]))}
+		return 0, uint64(binary.BigEndian.Uint32(b[:]))
 	}
 	b := addr.As16()
-	return number{binary.BigEndian.Uint64(b[:8]), binary.BigEndian.Uint64(b[8:])}
+	return binary.BigEndian.Uint64(b[:8]), binary.BigEndian.Uint64(b[8:])
+}
+
+// A number is an address's Bits.
+type number struct{ hi, lo uint64 }
+
+func numberOf(addr netip.Addr) (n number) {
+	n.hi, n.lo = Bits(addr)
+	return n
 }
 
 func (n number) less(m number) bool { return n.hi < m.hi || n.hi == m.hi && n.lo < m.lo }
 
-// An addrSet is a netipx.IPSet with the lookups that each request and each
+// A Set is a netipx.IPSet with the lookups that each request and each
 // record in a tick need, at a fraction of their cost. It takes plain addresses.
-type addrSet struct{ v4, v6 []span }
+type Set struct{ v4, v6 []span }
 
 type span struct{ first, last number }
 
-// setOf leaves out invalid prefixes.
-func setOf(prefixes []netip.Prefix) *addrSet {
+// SetOf leaves out invalid prefixes.
+func SetOf(prefixes []netip.Prefix) *Set {
 	var b netipx.IPSetBuilder
 	for _, p := range prefixes {
 		b.AddPrefix(p)
 	}
 	merged, _ := b.IPSet()
-	set := &addrSet{}
+	set := &Set{}
 	for _, r := range merged.Ranges() {
 		if s := (span{numberOf(r.From()), numberOf(r.To())}); r.From().Is4() {
 			set.v4 = append(set.v4, s)
@@ -45,7 +51,8 @@ func setOf(prefixes []netip.Prefix) *addrSet {
 	return set
 }
 
-func (s *addrSet) contains(addr netip.Addr) bool {
+// Contains is false for an invalid address.
+func (s *Set) Contains(addr netip.Addr) bool {
 	spans := s.v6
 	if addr.Is4() {
 		spans = s.v4
@@ -54,8 +61,8 @@ func (s *addrSet) contains(addr netip.Addr) bool {
 	return addr.IsValid() && touches(spans, n, n)
 }
 
-// overlaps64 reports whether any address of addr's /64 is in the set.
-func (s *addrSet) overlaps64(addr netip.Addr) bool {
+// Overlaps64 reports whether any address of addr's /64 is in the set.
+func (s *Set) Overlaps64(addr netip.Addr) bool {
 	hi := numberOf(addr).hi
 	return touches(s.v6, number{hi, 0}, number{hi, 1<<64 - 1})
 }
