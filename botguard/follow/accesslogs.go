@@ -8,6 +8,7 @@ import (
 
 	"github.com/nftward/nftward/botguard"
 	"github.com/nftward/nftward/botguard/accesslog"
+	"github.com/nftward/nftward/internal/intake"
 	"github.com/nftward/nftward/patterns/logtail"
 )
 
@@ -16,13 +17,13 @@ import (
 // ends. Misses that have not yet led to a signal are forgotten at a restart.
 // Run one AccessLogs for each guard.
 func AccessLogs(ctx context.Context, guard *botguard.Guard, globs []string, opts Options) error {
-	s := &searcher{follower: newFollower(guard, opts), signal: guard.Signal, detector: accesslog.NewDetector(guard, opts.Detector)}
+	s := &searcher{follower: newFollower(guard, logsPosition, opts), signal: guard.Signal, detector: accesslog.NewDetector(guard, opts.Detector)}
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	wg.Go(func() { s.recheck(ctx) })
-	return s.follow(ctx, logsPosition, logtail.Files{Globs: globs}, s.search)
+	return run(ctx, s.follower, logtail.Files{Globs: globs}, s, s)
 }
 
 // A searcher shares a Detector between the reader and the clock.
@@ -36,10 +37,9 @@ type searcher struct {
 	readAt   time.Time // when that was read
 }
 
-func (s *searcher) search(chunk logtail.Chunk) {
+func (s *searcher) Detect(_ context.Context, chunk logtail.Chunk) (findings []accesslog.Finding, _ error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	var findings []accesslog.Finding
 	for line := range bytes.Lines(chunk.Lines) {
 		entry, err := accesslog.Parse(line)
 		switch {
@@ -50,8 +50,15 @@ func (s *searcher) search(chunk logtail.Chunk) {
 			s.skip(chunk.Path, err)
 		}
 	}
-	s.guard.Advance(logsPosition, chunk.Position, func() { s.apply(findings) })
-	s.report(findings)
+	return findings, nil
+}
+
+func (s *searcher) Commit(_ context.Context, batch *intake.Batch[accesslog.Finding]) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.advance(batch.Checkpoints, func() { s.apply(batch.Found) })
+	s.announce(batch.Found)
+	return nil
 }
 
 func (s *searcher) recheck(ctx context.Context) {
@@ -66,7 +73,7 @@ func (s *searcher) recheck(ctx context.Context) {
 		s.mu.Lock()
 		findings := s.detector.Recheck(s.latest.Add(time.Since(s.readAt)))
 		s.apply(findings)
-		s.report(findings)
+		s.announce(findings)
 		s.mu.Unlock()
 	}
 }
@@ -77,7 +84,7 @@ func (s *searcher) apply(findings []accesslog.Finding) {
 	}
 }
 
-func (s *searcher) report(findings []accesslog.Finding) {
+func (s *searcher) announce(findings []accesslog.Finding) {
 	for _, f := range findings {
 		s.opts.Logger.Info("access log signal", "addr", f.Addr, "action", f.Action, "evidence", f.Evidence)
 		if s.opts.OnFinding != nil {

@@ -11,9 +11,8 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"errors"
-	"io/fs"
 	"log/slog"
+	"slices"
 	"strings"
 	"time"
 
@@ -22,6 +21,8 @@ import (
 	"github.com/nftward/nftward/botguard"
 	"github.com/nftward/nftward/botguard/accesslog"
 	"github.com/nftward/nftward/botguard/internal/inner"
+	"github.com/nftward/nftward/internal/intake"
+	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/patterns/logtail"
 )
 
@@ -35,6 +36,8 @@ type Options struct {
 	// OnFinding receives each finding in an access log, one at a time, after
 	// the Guard has had its signal.
 	OnFinding func(accesslog.Finding)
+	// OnHealth hears why the files are not being read, and nil when they are again.
+	OnHealth func(error)
 	// Logger hears of findings, and of bad lines once a minute. Nil discards.
 	Logger *slog.Logger
 }
@@ -50,58 +53,74 @@ const (
 // already holds. Bad lines, and those over 64 KiB, are skipped and counted in
 // the guard's Stats. Run one Signals for each guard.
 func Signals(ctx context.Context, guard *botguard.Guard, path string, opts Options) error {
-	f := newFollower(guard, opts)
 	literal := strings.NewReplacer("*", "[*]", "?", "[?]", "[", "[[]").Replace(path)
-	return f.follow(ctx, signalsPosition, logtail.Files{Globs: []string{literal}, FromStart: true}, func(chunk logtail.Chunk) {
-		var bad []error
-		f.guard.Advance(signalsPosition, chunk.Position, func() {
-			for line := range bytes.Lines(chunk.Lines) {
-				if err := f.guard.SignalLine(line); err != nil {
-					bad = append(bad, err)
-				}
-			}
-		})
-		for _, err := range bad {
-			f.skip(chunk.Path, err)
+	file := &signalFile{follower: newFollower(guard, signalsPosition, opts), path: path}
+	return run(ctx, file.follower, logtail.Files{Globs: []string{literal}, FromStart: true}, file, file)
+}
+
+// A signalFile passes its lines on unparsed, since the guard counts the bad ones.
+type signalFile struct {
+	*follower
+	path string
+}
+
+func (f *signalFile) Detect(_ context.Context, chunk logtail.Chunk) ([][]byte, error) {
+	return slices.Collect(bytes.Lines(bytes.Clone(chunk.Lines))), nil
+}
+
+func (f *signalFile) Commit(_ context.Context, batch *intake.Batch[[]byte]) error {
+	var bad error
+	f.advance(batch.Checkpoints, func() {
+		for _, line := range batch.Found {
+			bad = cmp.Or(bad, f.guard.SignalLine(line))
 		}
 	})
-}
-
-type follower struct {
-	guard inner.Guard
-	opts  Options
-	warn  rate.Sometimes
-}
-
-func newFollower(guard *botguard.Guard, opts Options) *follower {
-	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
-	return &follower{guard: inner.Of(guard), opts: opts, warn: rate.Sometimes{Interval: time.Minute}}
-}
-
-func (f *follower) follow(ctx context.Context, position string, files logtail.Files, take func(logtail.Chunk)) error {
-	files.Poll, files.Logger = f.opts.Poll, f.opts.Logger
-	handle := func(chunk logtail.Chunk) error {
-		take(chunk)
-		return nil
+	if bad != nil {
+		f.skip(f.path, bad)
 	}
-	from := f.guard.Position(position)
-	for pause := time.Second; ; pause = min(2*pause, time.Minute) {
-		err := files.Follow(ctx, from, handle)
-		if errors.Is(err, logtail.ErrDamaged) {
-			f.opts.Logger.Warn("starting afresh", "files", files.Globs, "error", err)
-			from = nil
-			err = files.Follow(ctx, from, handle)
-		}
-		// Only a first start fails on a file, before it has handed over anything.
-		if _, unreadable := errors.AsType[*fs.PathError](err); !unreadable {
-			return err
-		}
-		f.opts.Logger.Error("these files are not read until all of them can be", "files", files.Globs, "error", err)
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-time.After(pause):
-		}
+	return nil
+}
+
+// A follower keeps a position in a guard.
+type follower struct {
+	guard    inner.Guard
+	position string // its name
+	opts     Options
+	warn     rate.Sometimes
+}
+
+func newFollower(guard *botguard.Guard, position string, opts Options) *follower {
+	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
+	return &follower{guard: inner.Of(guard), position: position, opts: opts, warn: rate.Sometimes{Interval: time.Minute}}
+}
+
+func run[T any](ctx context.Context, f *follower, files logtail.Files, detector intake.Detector[T], store intake.Store[T]) error {
+	files.Poll, files.Logger = f.opts.Poll, f.opts.Logger
+	input := intake.Input[T]{Name: strings.Join(files.Globs, ", "), Source: files, Detector: detector, Checkpoints: intake.Names{Position: f.position}}
+	return intake.New(intake.Config[T]{
+		Inputs: []intake.Input[T]{input}, Store: store, FailFast: true, OnHealth: f.report, Logger: f.opts.Logger,
+	}).Run(ctx)
+}
+
+func (f *follower) Checkpoint(_ context.Context, name string) ([]byte, error) {
+	return f.guard.Position(name), nil
+}
+
+// advance runs apply, and keeps the position, which is the only checkpoint.
+func (f *follower) advance(checkpoints []ipdb.Checkpoint, apply func()) {
+	position := f.guard.Position(f.position)
+	for _, c := range checkpoints {
+		position = c.Value
+	}
+	f.guard.Advance(f.position, position, apply)
+}
+
+func (f *follower) report(files string, err error) {
+	if err != nil {
+		f.opts.Logger.Error("some lines are not being read", "files", files, "error", err)
+	}
+	if f.opts.OnHealth != nil {
+		f.opts.OnHealth(err)
 	}
 }
 
