@@ -1,9 +1,6 @@
 package ipdb
 
-import (
-	"context"
-	"net/netip"
-)
+import "context"
 
 // An Enforcer puts bans into force, and ends each at its time. The engine
 // never calls it concurrently, and calls Replace first.
@@ -26,14 +23,4 @@ type Enforcer interface {
 	// an error if what was written is gone, which gets it rebuilt at once, and
 	// [ErrPartial] for as long as bans are left out.
 	Maintain(ctx context.Context) error
-}
-
-// Exempt is the addresses that are never banned. Package neverban provides it.
-type Exempt interface {
-	// Overlaps reports whether any address in the prefix is exempt.
-	Overlaps(netip.Prefix) bool
-
-	// Refresh is called at every [Options.Interval] to bring the list up to
-	// date. It returns a number that changes when the list does, also with an error.
-	Refresh() (version uint64, err error)
 }

@@ -9,15 +9,17 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/nftward/nftward/internal/backoff"
 	"github.com/nftward/nftward/internal/reserved"
 )
 
 // Options configure an [Engine].
 type Options struct {
-	// Enforcer receives the bans. Without one the engine only keeps the store,
-	// for an enforcer in another process to follow.
+	// Enforcer receives the bans. Without one they are only kept in the store, for
+	// [Engine.Banned] or for an enforcer in another process.
 	Enforcer Enforcer
 	// Interval is how often [Engine.Run] looks for other processes' changes, a
 	// changed never-ban list and a damaged enforcer. The default is 500 ms.
@@ -35,11 +37,13 @@ type Options struct {
 type Engine struct {
 	store  Store
 	policy Policy
-	exempt Exempt
+	exempt exemptions
 	opts   Options
 
-	follower follower
-	health   health
+	view    view
+	syncing syncState
+	health  health
+	warned  atomic.Pointer[time.Time] // of an ActionBan that bans nothing
 
 	mu      sync.Mutex
 	changed chan struct{}
@@ -64,11 +68,14 @@ func New(store Store, policy Policy, exempt Exempt, opts Options) (*Engine, erro
 	if opts.Interval <= 0 {
 		opts.Interval = 500 * time.Millisecond
 	}
-	if opts.Now == nil {
-		opts.Now = time.Now
-	}
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
-	return &Engine{store: store, policy: policy, exempt: exempt, opts: opts, health: health{log: opts.Logger}, changed: make(chan struct{})}, nil
+	e := &Engine{store: store, policy: policy, exempt: exemptions{Exempt: exempt}, opts: opts, changed: make(chan struct{})}
+	e.health.log = opts.Logger
+	e.syncing.retry = backoff.Delay{Min: opts.Interval, Max: maxRetryTicks * opts.Interval}
+	e.view = view{store: store, exempt: &e.exempt, health: &e.health, log: opts.Logger, enforced: opts.Enforcer != nil}
+	e.view.clock.init(opts.Now)
+	e.opts.Now = e.view.clock.date
+	return e, nil
 }
 
 // Store returns the engine's store, for reading.
@@ -93,9 +100,7 @@ func (e *Engine) Report(ctx context.Context, offences []Offence, checkpoints ...
 		}
 		o.Addr, o.Count = o.Addr.Unmap().WithZone(""), max(o.Count, 1)
 		total += uint64(o.Count)
-		if o.Time.IsZero() {
-			o.Time = now
-		}
+		o.Time = notAfter(o.Time, now)
 		v, matters := e.policy.Judge(o)
 		if !matters {
 			continue
@@ -103,6 +108,7 @@ func (e *Engine) Report(ctx context.Context, offences []Offence, checkpoints ...
 		if v.Time.IsZero() {
 			v.Time = o.Time
 		}
+		v.Time = notAfter(v.Time, now)
 		v.Key.Prefix, matters = e.narrow(v.Key.Prefix, o.Addr)
 		if !matters {
 			exempted += uint64(o.Count)
@@ -120,6 +126,15 @@ func (e *Engine) Report(ctx context.Context, offences []Offence, checkpoints ...
 	return nil
 }
 
+// notAfter returns now for a time that is missing or still to come, from which a ban
+// would last too long.
+func notAfter(t, now time.Time) time.Time {
+	if t.IsZero() || t.After(now) {
+		return now
+	}
+	return t
+}
+
 // narrow returns the part of a verdict's prefix that may be banned for an offender.
 func (e *Engine) narrow(p netip.Prefix, offender netip.Addr) (netip.Prefix, bool) {
 	if offender.Is6() && p.Contains(offender) {
@@ -130,40 +145,21 @@ func (e *Engine) narrow(p netip.Prefix, offender netip.Addr) (netip.Prefix, bool
 	return reserved.Narrow(p, offender, e.exempt.Overlaps)
 }
 
-// Apply commits a batch without asking the policy, for manual bans and for
-// other nodes' shares. A verdict without a time gets the present one.
+// Apply commits a batch without asking the policy, for your own verdicts and for
+// other nodes' shares. To ban by hand, use [Engine.Ban]. A verdict whose time is
+// missing or in the future gets the present one.
 //
-// It refuses with [ErrExempt] to count or ban exempt addresses. Shares about
-// them are kept, so that nodes agree, but never enforced.
+// It refuses with [ErrExempt] to count or ban exempt addresses. Shares about them
+// are kept, so that nodes agree, but never enforced. For the same reason no share is
+// altered: hold back those from a fast clock until their time comes, as package fleet does.
 func (e *Engine) Apply(ctx context.Context, batch Batch) ([]Change, error) {
 	now := e.opts.Now()
 	batch.Verdicts = slices.Clone(batch.Verdicts)
 	for i := range batch.Verdicts {
 		v := &batch.Verdicts[i]
-		if v.Time.IsZero() {
-			v.Time = now
-		}
+		v.Time = notAfter(v.Time, now)
 		if v.counts() && e.exempt.Overlaps(v.Key.Prefix) {
 			return nil, fmt.Errorf("%v %w", v.Key.Prefix, ErrExempt)
-		}
-	}
-	return e.commit(ctx, batch, now)
-}
-
-// Unban clears the counts and bans of every record that overlaps the prefix,
-// in every scope. It reads the whole store to find them.
-func (e *Engine) Unban(ctx context.Context, prefix netip.Prefix) ([]Change, error) {
-	if addr := prefix.Addr(); addr.Is4In6() && prefix.Bits() >= 96 {
-		prefix = netip.PrefixFrom(addr.Unmap(), prefix.Bits()-96)
-	}
-	now := e.opts.Now()
-	var batch Batch
-	for r, err := range Records(ctx, e.store, 0) {
-		if err != nil {
-			return nil, err
-		}
-		if r.Key.Prefix.Overlaps(prefix) && (r.Banned(now) || r.Count(now) > 0) {
-			batch.Verdicts = append(batch.Verdicts, Verdict{Key: r.Key, Action: ActionClear, Time: now})
 		}
 	}
 	return e.commit(ctx, batch, now)
@@ -173,23 +169,42 @@ func (e *Engine) commit(ctx context.Context, batch Batch, now time.Time) ([]Chan
 	if len(batch.Verdicts)+len(batch.Shares)+len(batch.Checkpoints) == 0 {
 		return nil, nil
 	}
+	e.warnOfEmptyBans(ctx, batch.Verdicts)
 	changes, err := e.store.Apply(ctx, batch)
+	e.checkRoom(ctx)
 	if err == nil || batch.validate() == nil { // a bad batch says nothing about the store
 		e.health.set(ctx, partWriting, err)
 	}
 	if err != nil || len(changes) == 0 {
 		return nil, err
 	}
-	e.mu.Lock()
-	close(e.changed)
-	e.changed = make(chan struct{})
-	e.mu.Unlock()
-
+	e.view.committed(ctx, changes)
+	e.signalChange()
 	e.announce(ctx, changes, now)
 	if e.opts.OnChange != nil {
 		e.opts.OnChange(changes)
 	}
 	return changes, nil
+}
+
+// warnOfEmptyBans logs at most once a minute, since a policy may give such verdicts in a flood.
+func (e *Engine) warnOfEmptyBans(ctx context.Context, verdicts []Verdict) {
+	for i := range verdicts {
+		if v := &verdicts[i]; v.Action == ActionBan && v.Terms.Ban == 0 {
+			if now, last := time.Now(), e.warned.Load(); last == nil || now.Sub(*last) >= time.Minute {
+				e.warned.Store(&now)
+				e.opts.Logger.WarnContext(ctx, "ActionBan bans nothing while Terms.Ban is 0; set that, or use Engine.Ban", "key", v.Key.String())
+			}
+			return
+		}
+	}
+}
+
+// checkRoom reports a [Memory] that ignores new offenders, which is no error of its Apply.
+func (e *Engine) checkRoom(ctx context.Context) {
+	if m, ok := e.store.(*Memory); ok {
+		e.health.set(ctx, partRoom, m.checkRoom())
+	}
 }
 
 // announce logs and counts the bans that began or were lifted.
@@ -229,6 +244,13 @@ func (e *Engine) Changed() <-chan struct{} {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	return e.changed
+}
+
+func (e *Engine) signalChange() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	close(e.changed)
+	e.changed = make(chan struct{})
 }
 
 // Stats returns the engine's figures.

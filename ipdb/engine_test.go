@@ -33,6 +33,7 @@ type world struct {
 	bans                          map[string]time.Time // nil once flushed
 	replaces                      int
 	enforceErr, readErr, writeErr error
+	exemptEdits                   int
 	exempt                        []netip.Prefix
 }
 
@@ -46,6 +47,13 @@ func newWorld(t *testing.T, policy ipdb.Policy, exempt ...string) *world {
 	w.engine, err = ipdb.New(w, policy, w, ipdb.Options{Enforcer: w, Now: w.now, Logger: slog.New(slog.NewTextHandler(&w.log, nil))})
 	require.NoError(t, err)
 	return w
+}
+
+// other returns an engine on the same store, as another process would have.
+func (w *world) other() *ipdb.Engine {
+	engine, err := ipdb.New(w, ipdb.Threshold{}, w, ipdb.Options{Now: w.now})
+	require.NoError(w.t, err)
+	return engine
 }
 
 func (w *world) now() time.Time { return time.Now().Add(time.Duration(w.ahead.Load())) }
@@ -106,7 +114,7 @@ func (w *world) Overlaps(p netip.Prefix) (found bool) {
 }
 
 func (w *world) Refresh() (version uint64, _ error) {
-	w.with(func() { version = uint64(len(w.exempt)) })
+	w.with(func() { version = uint64(len(w.exempt) + 100*w.exemptEdits) })
 	return version, nil
 }
 
@@ -234,12 +242,14 @@ func TestFullSetAndBrokenStoreKeepTheBans(t *testing.T) {
 
 		damaged := errors.New("damaged")
 		w.with(func() { w.enforceErr, w.readErr = nil, damaged })
+		require.NoError(t, w.other().Ban(t.Context(), netip.MustParsePrefix("192.0.2.9/32"), time.Hour, ""))
 		w.abuse("192.0.2.8")
-		w.after(time.Minute, "192.0.2.7/32")
+		w.after(time.Minute, "192.0.2.7/32", "192.0.2.8/32")
 		require.ErrorIs(t, w.engine.Stats().Err, damaged)
 
 		w.with(func() { w.readErr = nil })
-		w.after(time.Second, "192.0.2.7/32", "192.0.2.8/32")
+		w.after(time.Second, "192.0.2.7/32", "192.0.2.8/32", `192.0.2.9/32 "nftward:manual"`)
+		require.NoError(t, w.engine.Stats().Err)
 		require.Equal(t, 1, w.replaces)
 	})
 }

@@ -17,6 +17,9 @@ type part struct {
 
 var (
 	partEnforcement = part{"enforcement", true}
+	partExempt      = part{"the never-ban list", true}
+	partReading     = part{"reading the store", true}
+	partRoom        = part{"room in the store", true}
 	partWriting     = part{"writing the store", true}
 )
 

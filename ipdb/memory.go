@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"container/list"
 	"context"
+	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -15,7 +16,8 @@ type MemoryOptions struct {
 	// MaxRecords bounds the store; the default is 250,000, which take 200 MB
 	// with one sample line each. To make room, the store forgets the count that
 	// changed longest ago. It never forgets a ban: when it holds nothing else,
-	// it ignores new keys until Prune frees some, and [MemoryStats] count them.
+	// it ignores new keys until Prune frees some. [MemoryStats] count them, and
+	// the engine's [Stats] have an error.
 	MaxRecords int
 }
 
@@ -138,6 +140,17 @@ func (m *Memory) spare() *entry {
 	e := oldest.Value.(*entry)
 	m.remove(e)
 	return e
+}
+
+var errMemoryFull = errors.New("the memory store is full of bans and lifts, and ignores new offenders; raise MaxRecords")
+
+func (m *Memory) checkRoom() error {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	if len(m.entries) >= m.limit && m.evictable.Len() == 0 {
+		return errMemoryFull
+	}
+	return nil
 }
 
 func (m *Memory) remove(e *entry) {

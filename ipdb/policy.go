@@ -29,7 +29,7 @@ type Offence struct {
 	Addr  netip.Addr
 	Kind  Kind
 	Count int       // how many times it happened; 0 means once
-	Time  time.Time // zero means now
+	Time  time.Time // zero, or a time in the future, means now
 
 	Label  string // what noticed it, such as a pattern's name
 	Origin string // where, such as a log's path

@@ -6,30 +6,29 @@ import (
 	"sync"
 	"time"
 
-	"github.com/nftward/nftward/internal/clockjump"
+	"github.com/nftward/nftward/internal/backoff"
+	"github.com/nftward/nftward/internal/ctxvalue"
 )
 
 const (
 	pruneInterval = 10 * time.Minute
-	// maxRetryTicks spaces out attempts on an enforcer that keeps failing,
+	// maxRetryTicks spaces out attempts at a rebuild that keeps failing,
 	// since each reads the whole store.
 	maxRetryTicks = 8
 )
 
-// A follower is how far the enforcer has been brought along the change feed.
-type follower struct {
+// syncState is how far the enforcer has been brought in step with the view.
+type syncState struct {
 	sync.Mutex
 	started       bool // a Replace has succeeded at some time
-	trusted       bool // the enforcer holds all up to cursor
-	cursor        uint64
+	inStep        bool // the enforcer lacks only the view's pending changes
 	exemptVersion uint64
-	exemptErr     error
-	shortfall     error            // the enforcer's standing ErrPartial
-	clock         *clockjump.Watch // nil until Run
-	jump          clockjump.Jump
+	failure       error // why the enforcer is not in step
+	shortfall     error // its standing ErrPartial
+	retry         backoff.Delay
 }
 
-// Run keeps the enforcer in step with the store, and prunes the store, until
+// Run follows the store, keeps the enforcer in step with it, and prunes it, until
 // ctx ends. It leaves the bans in force.
 //
 // It fails only if enforcement never worked, as when a capability is missing.
@@ -38,9 +37,7 @@ type follower struct {
 // If the clock jumps ahead by a minute or more, it may be wrong. For an hour, bans
 // then keep the time that they had left, and no record is pruned for the jump.
 func (e *Engine) Run(ctx context.Context) error {
-	e.follower.Lock()
-	e.follower.clock = new(clockjump.Watch)
-	e.follower.Unlock()
+	e.view.watchClock()
 	ticker := time.NewTicker(e.opts.Interval)
 	defer ticker.Stop()
 	changed := e.Changed()
@@ -48,143 +45,141 @@ func (e *Engine) Run(ctx context.Context) error {
 		return err
 	}
 	var pruned time.Time
-	for failures, skip := 0, 0; ; {
+	for {
 		select {
 		case <-ctx.Done():
 			return nil
 		case <-changed:
 			changed = e.Changed()
-			if failures == 0 {
-				_, _ = e.sync(ctx, false) // the next tick retries
-			}
+			_ = e.sync(ctx, afterCommit) // the engine's health has the error
 		case <-ticker.C:
-			if skip--; skip > 0 {
-				continue
-			}
-			if trusted, _ := e.sync(ctx, true); trusted {
-				failures = 0
-			} else {
-				failures++
-				skip = min(failures, maxRetryTicks)
-			}
+			_ = e.sync(ctx, atTick)
 			if time.Since(pruned) >= pruneInterval {
 				pruned = time.Now()
-				if err := e.prune(ctx); err != nil && ctx.Err() == nil {
-					e.opts.Logger.ErrorContext(ctx, "cannot prune the store", "error", err)
-				}
+				e.prune(ctx)
 			}
 		}
 	}
 }
 
-func (e *Engine) prune(ctx context.Context) error {
-	e.follower.Lock()
-	surely := e.watchClock(ctx)
-	e.follower.Unlock()
-	return e.store.Prune(ctx, surely)
-}
-
-// watchClock returns the time without a jump that is in doubt. The caller holds the follower.
-func (e *Engine) watchClock(ctx context.Context) time.Time {
-	f := &e.follower
-	if f.clock != nil {
-		jump, changed := f.clock.Check(e.opts.Now)
-		f.jump, f.trusted = jump, f.trusted && !changed
-		if changed && jump.Size > 0 {
-			e.opts.Logger.WarnContext(ctx, "the clock has jumped ahead, which ends no ban for an hour; check the date", "by", jump.Size.Round(time.Second))
-		}
+func (e *Engine) prune(ctx context.Context) {
+	e.view.shrink()
+	now := e.opts.Now() // before the check, so that it holds no jump that the check has missed
+	if err := e.store.Prune(ctx, e.view.currentJump().Undo(now)); err != nil && ctx.Err() == nil {
+		e.opts.Logger.ErrorContext(ctx, "cannot prune the store", "error", err)
 	}
-	return f.jump.Undo(e.opts.Now())
+	e.checkRoom(ctx)
 }
 
 func (e *Engine) started() bool {
-	e.follower.Lock()
-	defer e.follower.Unlock()
-	return e.follower.started
+	e.syncing.Lock()
+	defer e.syncing.Unlock()
+	return e.syncing.started || e.opts.Enforcer == nil
 }
 
-// Sync brings the enforcer up to date, rebuilding it if need be. When it
-// returns nil, every ban committed before the call is in force, except those
+// Sync brings [Engine.Banned] and the enforcer up to date, rebuilding that if need be.
+// When it returns nil, every ban committed before the call is in force, except those
 // that overlap an exempt address. It may be called beside [Engine.Run].
-func (e *Engine) Sync(ctx context.Context) error {
-	_, err := e.sync(ctx, true)
+func (e *Engine) Sync(ctx context.Context) error { return e.sync(ctx, onRequest) }
+
+// An occasion says how much a sync does.
+type occasion uint8
+
+const (
+	afterCommit occasion = iota // passes this engine's changes on
+	atTick                      // first looks for outside changes
+	onRequest                   // the same, and rebuilds even if that has only just failed
+)
+
+func (e *Engine) sync(ctx context.Context, when occasion) error {
+	s := &e.syncing
+	s.Lock()
+	defer s.Unlock()
+	var exemptErr, readErr error
+	if when != afterCommit {
+		exemptErr = e.refreshExempt(ctx)
+	}
+	stale := e.view.needsReload()
+	if s.inStep && !stale && when != afterCommit {
+		e.maintain(ctx)
+	}
+	// Half a tick of slack, or a retry that is due at a tick would wait for the next.
+	mayRebuild := when == onRequest || s.retry.Left() < e.opts.Interval/2
+	rebuilding := mayRebuild && (stale || !s.inStep)
+	if !rebuilding {
+		if when != afterCommit {
+			readErr = e.view.follow(ctx)
+		}
+		e.passPending(ctx)
+	}
+	if rebuilding || mayRebuild && !s.inStep {
+		readErr = e.rebuild(ctx)
+	}
+	e.view.announceExpiry()
+	enforceErr := errors.Join(s.failure, s.shortfall)
+	e.health.set(ctx, partEnforcement, enforceErr)
+	return errors.Join(readErr, enforceErr, exemptErr)
+}
+
+func (e *Engine) refreshExempt(ctx context.Context) error {
+	version, err := e.exempt.Refresh()
+	if version != e.syncing.exemptVersion {
+		e.syncing.exemptVersion = version
+		e.view.endExemptBans()
+		e.view.markStale() // a ban that is no longer exempt is only in the store
+	}
+	e.health.set(ctx, partExempt, err)
 	return err
 }
 
-// sync passes new changes on. If thorough, it first looks for outside changes.
-func (e *Engine) sync(ctx context.Context, thorough bool) (trusted bool, err error) {
-	f := &e.follower
-	f.Lock()
-	defer f.Unlock()
-	e.watchClock(ctx)
-	if thorough {
-		var version uint64
-		if version, f.exemptErr = e.exempt.Refresh(); version != f.exemptVersion {
-			f.exemptVersion, f.trusted = version, false
-		}
+func (e *Engine) maintain(ctx context.Context) {
+	if e.opts.Enforcer != nil {
+		e.syncing.shortfall = nil
+		e.noteOutcome(ctx, e.opts.Enforcer.Maintain(ctx))
 	}
-	if e.opts.Enforcer == nil {
-		f.started, f.trusted = true, true
-	} else {
-		err = e.enforce(ctx, thorough)
-	}
-	err = errors.Join(err, f.shortfall, f.exemptErr)
-	e.health.set(ctx, partEnforcement, err)
-	return f.trusted, err
 }
 
-func (e *Engine) enforce(ctx context.Context, thorough bool) error {
-	f := &e.follower
-	if f.trusted && thorough {
-		f.shortfall = nil
-		if err := f.outcome(e.opts.Enforcer.Maintain(ctx)); err != nil && ctx.Err() == nil {
-			e.opts.Logger.WarnContext(ctx, "restoring the bans", "cause", err)
-		}
+func (e *Engine) passPending(ctx context.Context) {
+	// An enforcer that is not in step will get everything anyway.
+	if bans, lifted := e.view.takePending(); e.syncing.inStep && len(bans)+len(lifted) > 0 {
+		e.noteOutcome(ctx, e.opts.Enforcer.Update(ctx, bans, lifted))
 	}
-	if f.trusted {
-		// If it was the store that failed, the enforcer keeps what it has.
-		if err := e.passChanges(ctx); f.trusted {
-			return err
-		} else if ctx.Err() == nil {
-			e.opts.Logger.WarnContext(ctx, "restoring the bans", "cause", err)
-		}
-	}
-	return e.rebuild(ctx)
 }
 
-// outcome notes the result of a call to the enforcer, and returns it if it is a failure.
-func (f *follower) outcome(err error) error {
-	if errors.Is(err, ErrPartial) {
-		f.shortfall, err = err, nil
-	}
-	f.trusted = err == nil
-	return err
-}
-
+// rebuild fills the view, and then the enforcer, from the store. It returns the store's error.
 func (e *Engine) rebuild(ctx context.Context) error {
-	f := &e.follower
-	e.watchClock(ctx) // the enforcer may have seen a jump first
-	bans, _, cursor, err := e.read(ctx, 0)
-	if err != nil {
-		return err
+	s := &e.syncing
+	err := e.view.reload(ctx)
+	switch {
+	case err != nil:
+		e.passPending(ctx) // the enforcer keeps what it has, but no exempt ban
+	case e.opts.Enforcer == nil:
+		s.inStep = true
+	default:
+		s.inStep, s.shortfall = false, nil
+		// By the store, package enforce knows which processes may share its table.
+		e.noteOutcome(ctx, e.opts.Enforcer.Replace(ctxvalue.With(ctx, e.store), e.view.takeAll()))
+		if s.inStep {
+			s.started = true
+			e.update(func(s *Stats) { s.Rebuilds++ })
+		}
 	}
-	f.shortfall = nil
-	if err := f.outcome(e.opts.Enforcer.Replace(ctx, bans)); err != nil {
-		return err
-	}
-	f.started, f.cursor = true, cursor
-	e.update(func(s *Stats) { s.Rebuilds++ })
-	return nil
-}
-
-func (e *Engine) passChanges(ctx context.Context) error {
-	f := &e.follower
-	bans, lifted, cursor, err := e.read(ctx, f.cursor)
-	if err == nil && len(bans)+len(lifted) > 0 {
-		err = f.outcome(e.opts.Enforcer.Update(ctx, bans, lifted))
-	}
-	if err == nil {
-		f.cursor = cursor
+	if err == nil && s.inStep {
+		s.retry.Reset()
+	} else {
+		s.retry.Fail()
 	}
 	return err
+}
+
+// noteOutcome records the result of a call to the enforcer.
+func (e *Engine) noteOutcome(ctx context.Context, err error) {
+	s := &e.syncing
+	if errors.Is(err, ErrPartial) {
+		s.shortfall, err = err, nil
+	}
+	if err != nil && s.inStep && ctx.Err() == nil {
+		e.opts.Logger.WarnContext(ctx, "restoring the bans", "cause", err)
+	}
+	s.inStep, s.failure = err == nil, err
 }

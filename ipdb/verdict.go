@@ -21,7 +21,8 @@ const (
 	// ActionCountKnown is ActionCount for a key that has a count or a ban, and
 	// nothing for any other.
 	ActionCountKnown
-	// ActionBan is ActionCount, but bans whatever the count is.
+	// ActionBan is ActionCount, but bans whatever the count is. The length is still
+	// Terms.Ban, so without Terms it bans nothing. To ban by hand, use [Engine.Ban].
 	ActionBan
 	// ActionLift ends the ban and keeps the count, so the next offence can ban again.
 	ActionLift
