@@ -5,38 +5,56 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"time"
 
 	"github.com/nftward/nftward/blacknets"
 	"github.com/nftward/nftward/internal/regular"
 	"github.com/nftward/nftward/internal/textfile"
 )
 
+// settleTime is how long the file must stay as it is before an entry that it lacks
+// is dropped. Until then it may be half written.
+const settleTime = time.Second
+
 // A listFile follows the file's content.
 type listFile struct {
 	path    string
 	set     *blacknets.Set
 	seen    fs.FileInfo // nil while the file is missing
+	since   time.Time   // when it was first seen so
 	settled bool        // set is exactly what the file holds
 }
 
 func (f *listFile) refresh() error {
-	info, err := os.Stat(f.path)
-	if err != nil && (f.path != DefaultFile || !errors.Is(err, fs.ErrNotExist)) {
-		return fmt.Errorf("read the never-ban list: %w", err)
-	}
-	unchanged := sameFile(info, f.seen)
-	if unchanged && f.settled {
-		return nil
+	if err := f.stat(); err != nil || f.settled {
+		return err
 	}
 	var set *blacknets.Set
-	if err = nil; info != nil {
+	var err error
+	if f.seen != nil {
 		set, err = read(f.path)
 	}
-	if f.seen, f.settled = info, unchanged && err == nil; !f.settled {
+	if err == nil {
+		err = f.stat() // a rewrite may have begun just before the reading
+	}
+	f.settled = err == nil && time.Since(f.since) >= settleTime
+	if !f.settled {
 		set = set.Union(f.set)
 	}
 	f.set = set
 	return err
+}
+
+// stat notes whether the file has changed.
+func (f *listFile) stat() error {
+	info, err := os.Stat(f.path)
+	if err != nil && (f.path != DefaultFile || !errors.Is(err, fs.ErrNotExist)) {
+		return fmt.Errorf("read the never-ban list: %w", err)
+	}
+	if !sameFile(info, f.seen) {
+		f.seen, f.since, f.settled = info, time.Now(), false
+	}
+	return nil
 }
 
 func sameFile(a, b fs.FileInfo) bool {

@@ -92,7 +92,7 @@ func (l *List) SetWhitelist(set *blacknets.Set) {
 // number that changes when the list does. A running engine calls it.
 //
 // An error never shrinks the list. Nor does a file that is being rewritten:
-// an entry goes once two calls in a row have found the same file without it.
+// an entry goes once calls a second apart have found the same file without it.
 func (l *List) Refresh() (version uint64, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()

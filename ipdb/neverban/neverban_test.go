@@ -7,6 +7,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -60,6 +62,10 @@ func TestMistakesStopTheStart(t *testing.T) {
 }
 
 func TestRefreshNeverShrinksByAccident(t *testing.T) {
+	synctest.Test(t, testRefreshNeverShrinksByAccident)
+}
+
+func testRefreshNeverShrinksByAccident(t *testing.T) {
 	path := listFile(t, "192.0.2.1\n")
 	l, err := neverban.New(neverban.Options{File: path, HostAddrs: noAddrs})
 	require.NoError(t, err)
@@ -69,12 +75,20 @@ func TestRefreshNeverShrinksByAccident(t *testing.T) {
 		_, err = l.Refresh()
 		require.ErrorContains(t, err, path+":1: ")
 		expect(t, l, true, "192.0.2.1 192.0.2.2")
+		time.Sleep(time.Minute)
 	}
 
-	require.NoError(t, os.WriteFile(path, nil, 0o600))
-	before, err := l.Refresh()
-	require.NoError(t, err)
-	expect(t, l, true, "192.0.2.1")
+	// A slow writer: however often the list looks, the file is never still for a second.
+	var before uint64
+	for _, text := range []string{"", "# mine\n", "# mine\n\n"} {
+		require.NoError(t, os.WriteFile(path, []byte(text), 0o600))
+		for range 10 {
+			before, err = l.Refresh()
+			require.NoError(t, err)
+			expect(t, l, true, "192.0.2.1")
+			time.Sleep(100 * time.Millisecond)
+		}
+	}
 	after, err := l.Refresh()
 	require.NoError(t, err)
 	expect(t, l, false, "192.0.2.1 192.0.2.2")
