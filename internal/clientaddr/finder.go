@@ -47,13 +47,20 @@ func (f *Finder) IsProxy(addr netip.Addr) bool {
 	return f.proxies != nil && f.proxies.Contains(addr)
 }
 
+// TrustsPeer reports whether Find reads the request's header.
+func (f *Finder) TrustsPeer(r *http.Request) bool { return f.trusts(parseNode(r.RemoteAddr)) }
+
+func (f *Finder) trusts(peer netip.Addr) bool {
+	return f.IsProxy(peer) || f.trustUnix && !peer.IsValid()
+}
+
 // Find walks the forwarded header from its end, where the nearest proxy wrote,
 // and stops at the first address that is no proxy. What stands before that is
 // the client's own text, and is never parsed. If the header names no client,
 // the result is the proxy, or invalid.
 func (f *Finder) Find(r *http.Request) netip.Addr {
 	addr := parseNode(r.RemoteAddr)
-	if trusted := f.IsProxy(addr) || f.trustUnix && !addr.IsValid(); !trusted {
+	if !f.trusts(addr) {
 		return addr
 	}
 	for _, line := range slices.Backward(r.Header[f.header]) {
