@@ -98,7 +98,7 @@ func playMishaps(t *testing.T, random *rand.Rand) {
 		}
 		require.NotEmpty(c, bans)
 		for _, m := range members {
-			require.Equal(c, bans, m.ledger.read())
+			require.Equal(c, bans, m.banList.read())
 		}
 	}, patience, interval)
 }

@@ -124,8 +124,8 @@ func TestEachNodeKeepsItsOwnNeverBanList(t *testing.T) {
 	office.join()
 	a.do(ipdb.ActionBan, keyOf("192.0.2.7/32"), keyOf("192.0.2.0/24"), keyOf("192.0.2.8/32"))
 	office.awaitBan(keyOf("192.0.2.8/32"))
-	require.Len(t, office.ledger.read(), 1)
-	b.await("to ban all three", func() bool { return len(b.ledger.read()) == 3 })
+	require.Len(t, office.banList.read(), 1)
+	b.await("to ban all three", func() bool { return len(b.banList.read()) == 3 })
 }
 
 // Each case hides a ban from b in a way that only a resync mends.
@@ -157,11 +157,11 @@ func TestMissedEntries(t *testing.T) {
 func TestBansOutliveTheirNodeAndRedis(t *testing.T) {
 	server, a, b := pair(t)
 	a.do(ipdb.ActionBan, hosts(1500)...)
-	b.await("to ban them all", func() bool { return len(b.ledger.read()) == 1500 })
+	b.await("to ban them all", func() bool { return len(b.banList.read()) == 1500 })
 	a.kill()
 	server.Do("DEL", stateKey)
 	c := behind(t, server).start()
-	c.await("to ban them all", func() bool { return len(c.ledger.read()) == 1500 })
+	c.await("to ban them all", func() bool { return len(c.banList.read()) == 1500 })
 }
 
 func TestLostStoreIsRefilled(t *testing.T) {
@@ -296,7 +296,7 @@ func TestCluster(t *testing.T) {
 func TestSentinelFailsOverAndLosesWrites(t *testing.T) {
 	group := redistest.StartSentinel(t)
 	a := byURL(t, group.URL).join()
-	group.Master.Do("ACL", "SETUSER", "default", "-psync", "-sync")
+	group.Master.Do("ACL", "SETuser", "default", "-psync", "-sync")
 	group.Master.Do("CLIENT", "KILL", "TYPE", "replica")
 	a.do(ipdb.ActionBan, host(1))
 	a.awaitPublished(1)
@@ -305,11 +305,11 @@ func TestSentinelFailsOverAndLosesWrites(t *testing.T) {
 	byURL(t, group.URL).start().awaitBan(host(1))
 }
 
-// The rule is the one in docs/fleets.md.
+// leastRights is the rule in docs/fleets.md.
+const leastRights = "USER nftward on >word ~nftward:fleet:* +@connection +eval +evalsha +time +hmget +hset +hdel +hscan +zadd +zrem +zrangebyscore +xadd +xread +xrevrange"
+
 func TestLeastRights(t *testing.T) {
-	server := redistest.Start(t, redistest.Options{Config: []string{
-		"user nftward on >word ~nftward:fleet:* +@connection +eval +evalsha +time +hmget +hset +hdel +hscan +zadd +zrem +zrangebyscore +xadd +xread +xrevrange",
-	}})
+	server := redistest.Start(t, redistest.Options{Config: []string{leastRights}})
 	url := "redis://nftward:word@" + server.Addr() + "/2"
 	a, b := byURL(t, url).join(), byURL(t, url).join()
 	a.apply(ipdb.Verdict{Key: host(1), Time: time.Now().Add(-2 * time.Hour), Weight: 1, Terms: terms})

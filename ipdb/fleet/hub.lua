@@ -1,7 +1,7 @@
--- A fleet's data. KEYS: state, expiry, stream. ARGV: format, call, its arguments.
+-- A fleet's data. KEYS: state, expiry, stream, size. ARGV: format, call, its arguments.
 -- The fields 'format' and 'head' live among the tallies, so that losing the
 -- tallies breaks the chain of entries, and every node notices.
-local state, expiry, stream = KEYS[1], KEYS[2], KEYS[3]
+local state, expiry, stream, size = unpack(KEYS)
 local format, call = ARGV[1], ARGV[2]
 
 local meta = redis.call('HMGET', state, 'format', 'head')
@@ -10,17 +10,84 @@ if meta[1] and meta[1] ~= format then
 end
 local head = meta[2]
 
-local function append(frames, backlog)
-  head = redis.call('XADD', stream, 'MAXLEN', '~', backlog, '*', 'prev', head or '0-0', 'v1', frames)
+-- append adds an entry, and trims the stream to a length: '=' exactly, or '~' roughly.
+local function append(frames, how, length)
+  head = redis.call('XADD', stream, 'MAXLEN', how, length, '*', 'prev', head or '0-0', 'v1', frames)
   return {'format', format, 'head', head}
 end
 
-if call == 'ends' then
-  if not head then
-    redis.call('HSET', state, unpack(append('', 1000000000)))
-  end
+local function last_id()
   local last = redis.call('XREVRANGE', stream, '+', '-', 'COUNT', 1)[1]
-  return {head, last and last[1] or '0-0'}
+  return last and last[1] or '0-0'
+end
+
+-- measure goes back from the newest entry to the one with an id, or to the start.
+-- It returns the bytes and the number of the entries, and whether limit stopped it first.
+local function measure(id, limit)
+  local bytes, count, from = 0, 0, '+'
+  repeat
+    local page = redis.call('XREVRANGE', stream, from, '-', 'COUNT', 16)
+    for _, entry in ipairs(page) do
+      if entry[1] == id then
+        return bytes, count, false
+      end
+      local total = bytes + 16 -- for the id and the lengths
+      for _, text in ipairs(entry[2]) do
+        total = total + #text
+      end
+      if total > limit then
+        return bytes, count, true
+      end
+      bytes, count, from = total, count + 1, '(' .. entry[1]
+    end
+  until #page < 16
+  return bytes, count, false
+end
+
+-- trim cuts a stream of more than limit bytes down to half of that. It measures
+-- the entries itself, because nodes of the first release keep no account.
+local function trim(limit)
+  local known = redis.call('HMGET', size, 'bytes', 'last')
+  local bytes, over = tonumber(known[1]) or 0, false
+  if known[2] ~= last_id() then
+    local added, _
+    added, _, over = measure(known[2], limit)
+    bytes = bytes + added
+  elseif bytes <= limit then
+    return
+  end
+  -- A full server refuses only a script's first write, and never a deletion.
+  redis.call('HDEL', size, 'bytes')
+  if over or bytes > limit then
+    local count
+    bytes, count, over = measure(nil, limit / 2)
+    if over then -- an empty entry does it, since a node need not have the right to XTRIM
+      redis.call('HSET', state, unpack(append('', '=', count + 1)))
+    end
+  end
+  redis.call('HSET', size, 'bytes', bytes, 'last', last_id())
+end
+
+-- prune goes by the slower of two clocks, and removes more than a call can add.
+local function prune(node_time)
+  local now = math.min(tonumber(node_time), tonumber(redis.call('TIME')[1]))
+  local expired = redis.call('ZRANGEBYSCORE', expiry, '-inf', now, 'LIMIT', 0, 256)
+  if #expired > 0 then
+    redis.call('HDEL', state, unpack(expired))
+    redis.call('ZREM', expiry, unpack(expired))
+  end
+end
+
+-- ends: the most bytes for the stream; in a full server also the node's time.
+if call == 'ends' then
+  trim(tonumber(ARGV[3]))
+  if ARGV[4] then
+    prune(ARGV[4])
+  end
+  if not head then
+    redis.call('HSET', state, unpack(append('', '~', 1000000000)))
+  end
+  return {head, last_id()}
 end
 
 if call == 'scan' then
@@ -37,14 +104,9 @@ end
 -- publish: backlog, the node's time, then field, frame and time to keep for each tally.
 local backlog, first = ARGV[3], 5
 
--- Pruning comes first, so that it can make room in a full server. It goes by
--- the slower of two clocks, and removes more than the call can add.
-local now = math.min(tonumber(ARGV[4]), tonumber(redis.call('TIME')[1]))
-local expired = redis.call('ZRANGEBYSCORE', expiry, '-inf', now, 'LIMIT', 0, 256)
-if #expired > 0 then
-  redis.call('HDEL', state, unpack(expired))
-  redis.call('ZREM', expiry, unpack(expired))
-end
+-- A full server refuses this write. After a deletion it would take all the rest.
+redis.call('HSET', state, 'format', format)
+prune(ARGV[4])
 
 local function version(frame)
   return frame and tonumber(string.sub(frame, 1, 19)) or 0
@@ -70,7 +132,7 @@ end
 -- then still finds them to be news.
 redis.call('ZADD', expiry, unpack(keeps))
 if #news > 0 then
-  for _, item in ipairs(append(table.concat(news), backlog)) do
+  for _, item in ipairs(append(table.concat(news), '~', backlog)) do
     saved[#saved + 1] = item
   end
   redis.call('HSET', state, unpack(saved))

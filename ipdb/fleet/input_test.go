@@ -29,7 +29,7 @@ func TestLimitsOnWhatIsReceived(t *testing.T) {
 	a.do(ipdb.ActionBan, keyOf("0.0.0.0/0"), keyOf("198.18.0.0/15"), keyOf("2001:db8::/31"), scoped, keyOf("198.18.0.0/16"), keyOf("2001:db8::/32"))
 	b.awaitBan(keyOf("2001:db8::/32"))
 	require.True(t, b.enforces(keyOf("198.18.0.0/16")))
-	require.Len(t, b.ledger.read(), 2)
+	require.Len(t, b.banList.read(), 2)
 	require.EqualValues(t, 3, b.node.Stats().Refused)
 	b.kill()
 	require.Equal(t, 1, strings.Count(log.String(), "level=WARN"))
@@ -43,10 +43,12 @@ func TestTallyFromAFastClockWaitsForItsTime(t *testing.T) {
 	b.opts.Now = func() time.Time { return time.Now().Add(time.Duration(ahead.Load())) }
 	b.join().do(ipdb.ActionBan, host(1))
 	b.awaitBan(host(1))
-	a.apply(
-		ipdb.Verdict{Key: host(1), Action: ipdb.ActionLift, Time: time.Now().Add(20 * time.Minute)},
-		ipdb.Verdict{Key: host(2), Action: ipdb.ActionBan, Time: time.Now().Add(4 * time.Minute), Terms: terms},
-	)
+	// Straight into the store, since the engine would clamp these times.
+	_, err := a.store.Apply(t.Context(), ipdb.Batch{Verdicts: []ipdb.Verdict{
+		{Key: host(1), Action: ipdb.ActionLift, Time: time.Now().Add(20 * time.Minute)},
+		{Key: host(2), Action: ipdb.ActionBan, Time: time.Now().Add(4 * time.Minute), Terms: terms},
+	}})
+	require.NoError(t, err)
 	b.awaitBan(host(2))
 	require.True(t, b.enforces(host(1)))
 	require.EqualValues(t, 1, b.node.Stats().Refused)
@@ -75,7 +77,7 @@ func TestStrangersWritesDoNotStopSharing(t *testing.T) {
 		write()
 		a.do(ipdb.ActionBan, host(n))
 		b.awaitBan(host(n))
-		require.Len(t, b.ledger.read(), n+1)
+		require.Len(t, b.banList.read(), n+1)
 	}
 	require.GreaterOrEqual(t, b.node.Stats().Refused, uint64(2))
 }
@@ -92,7 +94,7 @@ func TestLargestTalliesTravel(t *testing.T) {
 	}
 	a.apply(verdicts...)
 	b.awaitBan(host(4))
-	require.Len(t, b.ledger.read(), 5)
+	require.Len(t, b.banList.read(), 5)
 	require.Equal(t, ports, b.record(host(4)).Peers[0].Ports)
 }
 

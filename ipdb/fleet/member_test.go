@@ -44,17 +44,17 @@ type exempt []netip.Prefix
 func (e exempt) Overlaps(p netip.Prefix) bool { return slices.ContainsFunc(e, p.Overlaps) }
 func (exempt) Refresh() (uint64, error)       { return 0, nil }
 
-// ledger is an enforcer that only remembers.
-type ledger struct {
+// banList is an enforcer that only remembers.
+type banList struct {
 	mu   sync.Mutex
 	bans map[ipdb.Key]time.Time
 }
 
-func (l *ledger) Replace(ctx context.Context, bans []ipdb.Ban) error {
+func (l *banList) Replace(ctx context.Context, bans []ipdb.Ban) error {
 	return l.Update(ctx, bans, slices.Collect(maps.Keys(l.read())))
 }
 
-func (l *ledger) Update(_ context.Context, bans []ipdb.Ban, lifted []ipdb.Key) error {
+func (l *banList) Update(_ context.Context, bans []ipdb.Ban, lifted []ipdb.Key) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, key := range lifted {
@@ -66,9 +66,9 @@ func (l *ledger) Update(_ context.Context, bans []ipdb.Ban, lifted []ipdb.Key) e
 	return nil
 }
 
-func (*ledger) Maintain(context.Context) error { return nil }
+func (*banList) Maintain(context.Context) error { return nil }
 
-func (l *ledger) read() map[ipdb.Key]time.Time {
+func (l *banList) read() map[ipdb.Key]time.Time {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return maps.Clone(l.bans)
@@ -83,19 +83,20 @@ type member struct {
 	exempt   ipdb.Exempt
 	enforcer ipdb.Enforcer
 	opts     fleet.Options
+	prepare  func(*fleet.Node)
 
-	ledger ledger
-	engine *ipdb.Engine
-	node   *fleet.Node
-	halt   func()
+	banList banList
+	engine  *ipdb.Engine
+	node    *fleet.Node
+	halt    func()
 }
 
 func newMember(tb testing.TB, connect func() goredis.UniversalClient) *member {
 	m := &member{
 		tb: tb, connect: connect, store: ipdb.NewMemory(ipdb.MemoryOptions{}), exempt: exempt{},
-		opts: fleet.Options{Interval: interval}, ledger: ledger{bans: make(map[ipdb.Key]time.Time)},
+		opts: fleet.Options{Interval: interval}, banList: banList{bans: make(map[ipdb.Key]time.Time)},
 	}
-	m.enforcer = &m.ledger
+	m.enforcer = &m.banList
 	return m
 }
 
@@ -123,6 +124,9 @@ func (m *member) start() *member {
 	client := m.connect()
 	m.node, err = fleet.New(m.engine, client, m.opts)
 	require.NoError(m.tb, err)
+	if m.prepare != nil {
+		m.prepare(m.node)
+	}
 
 	ctx, cancel := context.WithCancel(context.Background())
 	var wg sync.WaitGroup
@@ -176,7 +180,7 @@ func (m *member) record(key ipdb.Key) ipdb.Record {
 func (m *member) count(key ipdb.Key) int { return m.record(key).Count(time.Now()) }
 
 func (m *member) enforces(key ipdb.Key) bool {
-	_, banned := m.ledger.read()[key]
+	_, banned := m.banList.read()[key]
 	return banned
 }
 

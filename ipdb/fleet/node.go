@@ -41,6 +41,9 @@ type Options struct {
 	// Backlog is about how many entries the stream keeps. A node that falls
 	// further behind reads the fleet's whole state. The default is 100,000.
 	Backlog int
+	// BacklogBytes bounds the stream's size: past it, the older half goes. In a
+	// fleet the lowest value counts. The default is 2 MiB, some 15,000 tallies.
+	BacklogBytes int
 
 	Logger *slog.Logger     // nil discards
 	Now    func() time.Time // nil is time.Now
@@ -77,18 +80,18 @@ func New(engine *ipdb.Engine, client redis.UniversalClient, opts Options) (*Node
 	if opts.Fleet = cmp.Or(opts.Fleet, "default"); !validName(opts.Fleet) {
 		return nil, fmt.Errorf("fleet name %s: use at most %d letters, digits, dots, hyphens and underscores", diag.Quote(opts.Fleet), maxName)
 	}
-	if min(opts.MinIPv4Bits, opts.MinIPv6Bits, opts.Backlog) < 0 || min(opts.MaxSkew, opts.Interval) < 0 {
+	if min(opts.MinIPv4Bits, opts.MinIPv6Bits, opts.Backlog, opts.BacklogBytes) < 0 || min(opts.MaxSkew, opts.Interval) < 0 {
 		return nil, errors.New("a node's limits and durations cannot be negative")
 	}
 	opts.MinIPv4Bits, opts.MinIPv6Bits = cmp.Or(opts.MinIPv4Bits, 16), cmp.Or(opts.MinIPv6Bits, 32)
 	opts.MaxSkew = cmp.Or(opts.MaxSkew, 5*time.Minute)
 	opts.Interval = max(cmp.Or(opts.Interval, 500*time.Millisecond), time.Millisecond)
-	opts.Backlog = cmp.Or(opts.Backlog, 100_000)
+	opts.Backlog, opts.BacklogBytes = cmp.Or(opts.Backlog, 100_000), cmp.Or(opts.BacklogBytes, 2<<20)
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
 	if opts.Now == nil {
 		opts.Now = time.Now
 	}
-	return &Node{engine: engine, hub: newHub(client, opts.Fleet, opts.Backlog), opts: opts}, nil
+	return &Node{engine: engine, hub: newHub(client, opts), opts: opts}, nil
 }
 
 // Run publishes the store's changes and takes in the other nodes' until ctx

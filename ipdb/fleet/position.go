@@ -32,41 +32,43 @@ func (id entryID) before(other entryID) bool {
 // A position is how far a node has followed the chain of entries. It notices
 // every loss from the data alone, since a client reconnects without telling.
 type position struct {
-	cursor entryID // the last message read
-	link   entryID // the last of those that a node wrote
-	owed   []debt  // oldest first
+	cursor   entryID         // the last message read
+	link     entryID         // the last of those that a node wrote
+	expected []expectedEntry // oldest first
 }
 
-// A debt is an entry that Redis has named, and that must therefore come.
-type debt struct {
+// An expectedEntry is one that Redis has named, and that must therefore come.
+type expectedEntry struct {
 	id   entryID
 	ours bool
 }
 
 // expect notes an entry up to which the node counts on Redis to hold everything.
 func (p *position) expect(id entryID, ours bool) {
-	if id != p.link && (len(p.owed) == 0 || p.owed[len(p.owed)-1].id != id) {
-		p.owed = append(p.owed, debt{id, ours})
+	if id != p.link && (len(p.expected) == 0 || p.expected[len(p.expected)-1].id != id) {
+		p.expected = append(p.expected, expectedEntry{id, ours})
 	}
 }
 
 // advance moves on to an entry, and reports whether this node wrote it.
 func (p *position) advance(e entry) (ours bool, err error) {
-	if p.cursor = e.id; !e.linked {
+	p.cursor = e.id
+	if !e.linked {
 		return false, nil
 	}
-	if !e.legible || e.prev != p.link || len(p.owed) > 0 && p.owed[0].id.before(e.id) {
+	if !e.legible || e.prev != p.link || len(p.expected) > 0 && p.expected[0].id.before(e.id) {
 		return false, errMissed
 	}
-	if p.link = e.id; len(p.owed) > 0 && p.owed[0].id == e.id {
-		ours, p.owed = p.owed[0].ours, p.owed[1:]
+	p.link = e.id
+	if len(p.expected) > 0 && p.expected[0].id == e.id {
+		ours, p.expected = p.expected[0].ours, p.expected[1:]
 	}
 	return ours, nil
 }
 
 // check compares the position with the ends of a stream that has gone quiet.
 func (p *position) check(head, last entryID) error {
-	if !p.cursor.before(last) && (head != p.link || len(p.owed) > 0) {
+	if !p.cursor.before(last) && (head != p.link || len(p.expected) > 0) {
 		return errMissed
 	}
 	return nil

@@ -78,6 +78,9 @@ func (s *session) send(ctx context.Context) (more bool, err error) {
 		s.expect(r.head, r.news > 0)
 		s.update(func(stats *Stats) { stats.Published += uint64(r.news) })
 		offers = offers[r.taken:]
+		if err := s.boundStream(ctx, r.bytes); err != nil {
+			return false, err
+		}
 	}
 	for i := range records {
 		s.sent = records[i].Seq
@@ -88,6 +91,13 @@ func (s *session) send(ctx context.Context) (more bool, err error) {
 		clear(s.passed) // other processes have changed those records again
 	}
 	return more, nil
+}
+
+// sendUntil publishes the change feed to its end, or until a deadline.
+func (s *session) sendUntil(ctx context.Context, deadline time.Time) {
+	for more := s.sending.err == nil; more && time.Now().Before(deadline); {
+		more, _ = s.send(ctx) // the resync that follows meets the same error
+	}
 }
 
 func (s *session) appendOffers(offers []offer, r *ipdb.Record, now time.Time) []offer {

@@ -7,6 +7,8 @@ import (
 	"math/rand/v2"
 	"sync"
 	"time"
+
+	"github.com/nftward/nftward/internal/backoff"
 )
 
 // maxPause is how many intervals at most pass between attempts that fail.
@@ -24,6 +26,8 @@ type session struct {
 	outbox
 	inbox
 
+	untrimmed int // bytes sent or read since the node last had the stream trimmed
+
 	readers sync.WaitGroup
 	// Sending and receiving fail apart: a Redis that is full can still be read.
 	sending, receiving attempt
@@ -34,9 +38,9 @@ type session struct {
 
 // An attempt is the outcome of something that is retried.
 type attempt struct {
-	err      error
-	failures int
-	next     time.Time
+	err   error
+	delay backoff.Delay
+	next  time.Time
 }
 
 // note spreads out the retries, so that a fleet does not return all at once.
@@ -45,8 +49,8 @@ func (a *attempt) note(err error, interval time.Duration) {
 		*a = attempt{}
 		return
 	}
-	a.err, a.failures = err, min(a.failures+1, maxPause)
-	a.next = time.Now().Add(rand.N(time.Duration(a.failures) * interval))
+	a.delay.Min, a.delay.Max = interval, maxPause*interval
+	a.err, a.next = err, time.Now().Add(rand.N(a.delay.Fail()))
 }
 
 func (a *attempt) due() bool { return a.err == nil || !time.Now().Before(a.next) }
@@ -60,6 +64,11 @@ func (s *session) run(ctx context.Context) {
 		if err == nil {
 			s.sending, s.receiving = attempt{}, attempt{}
 			err = s.follow(ctx)
+			// A resync starts the feed again. Without this, a node that a flood
+			// overtakes after each one would never get to its latest bans.
+			if errors.Is(err, errMissed) && s.name != s.taken {
+				s.sendUntil(ctx, time.Now().Add(time.Second+2*took))
+			}
 		}
 		pause := rand.N(s.opts.Interval + took)
 		if errors.Is(err, errMissed) {
@@ -70,10 +79,7 @@ func (s *session) run(ctx context.Context) {
 			s.report(ctx)
 			pause = time.Until(s.receiving.next)
 		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(pause):
-		}
+		backoff.Sleep(ctx, pause)
 	}
 }
 
@@ -81,6 +87,27 @@ func (s *session) run(ctx context.Context) {
 type delivery struct {
 	entries []entry
 	err     error
+}
+
+func (d delivery) bytes() (n int) {
+	for _, e := range d.entries {
+		n += len(e.frames)
+	}
+	return n
+}
+
+// boundStream notes that the stream has grown, and now and then has it trimmed.
+// Readers do that too, since the writer may be of the first release, which does not.
+func (s *session) boundStream(ctx context.Context, grown int) error {
+	s.untrimmed += grown
+	if s.untrimmed < s.opts.BacklogBytes/16 {
+		return nil
+	}
+	s.untrimmed = 0
+	if _, _, err := s.hub.ends(ctx); err != nil {
+		return fmt.Errorf("trim the stream: %w", err)
+	}
+	return nil
 }
 
 func (s *session) read(ctx context.Context) <-chan delivery {
@@ -123,9 +150,11 @@ func (s *session) follow(ctx context.Context) error {
 		case <-changed:
 		}
 
-		if changed = s.engine.Changed(); s.sending.due() {
+		changed = s.engine.Changed()
+		if s.sending.due() {
 			more, err := s.send(ctx)
-			if s.sending.note(err, s.opts.Interval); more {
+			s.sending.note(err, s.opts.Interval)
+			if more {
 				changed = atOnce
 			}
 		}
@@ -141,7 +170,11 @@ func (s *session) deliver(ctx context.Context, d delivery) error {
 			return errMissed
 		}
 	}
-	if s.receiving.note(d.err, s.opts.Interval); d.err != nil {
+	if d.err == nil {
+		d.err = s.boundStream(ctx, d.bytes())
+	}
+	s.receiving.note(d.err, s.opts.Interval)
+	if d.err != nil {
 		return nil
 	}
 	var frames []string
