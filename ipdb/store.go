@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"iter"
+	"slices"
 	"time"
 )
 
@@ -64,11 +65,17 @@ type Change struct {
 
 // Keys returns the keys that the batch names, each once, in order of first use.
 func (b Batch) Keys() []Key {
+	keys, _ := b.index()
+	return keys
+}
+
+// index returns [Batch.Keys], and the position of each in that list.
+func (b Batch) index() ([]Key, map[Key]int) {
 	keys := make([]Key, 0, len(b.Shares)+len(b.Verdicts))
-	seen := make(map[Key]bool, cap(keys))
+	index := make(map[Key]int, cap(keys))
 	add := func(key Key) {
-		if !seen[key] {
-			seen[key] = true
+		if _, seen := index[key]; !seen {
+			index[key] = len(keys)
 			keys = append(keys, key)
 		}
 	}
@@ -78,7 +85,7 @@ func (b Batch) Keys() []Key {
 	for i := range b.Verdicts {
 		add(b.Verdicts[i].Key)
 	}
-	return keys
+	return keys, index
 }
 
 // Fold computes what the batch changes. The store must then set the Seq of each
@@ -90,15 +97,13 @@ func (b Batch) Fold(load func([]Key) ([]Record, error)) ([]Change, error) {
 	if err := b.validate(); err != nil {
 		return nil, err
 	}
-	keys := b.Keys()
+	keys, index := b.index()
 	found, err := load(keys)
 	if err != nil {
 		return nil, err
 	}
 	changes := make([]Change, len(keys))
-	index := make(map[Key]int, len(keys))
 	for i, key := range keys {
-		index[key] = i
 		changes[i].Old.Key, changes[i].New.Key = key, key
 	}
 	for i := range found {
@@ -115,6 +120,9 @@ func (b Batch) Fold(load func([]Key) ([]Record, error)) ([]Change, error) {
 	for v := range b.Verdicts {
 		i := index[b.Verdicts[v].Key]
 		changed[i] = changes[i].New.apply(&b.Verdicts[v]) || changed[i]
+	}
+	if !slices.Contains(changed, false) {
+		return changes, nil
 	}
 	kept := changes[:0]
 	for i := range changes {

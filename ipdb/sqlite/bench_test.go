@@ -1,13 +1,18 @@
 package sqlite_test
 
 import (
+	"context"
+	"fmt"
 	"math/rand/v2"
 	"net/netip"
+	"sync"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/nftward/nftward/internal/benchdata"
+	"github.com/nftward/nftward/internal/reserved"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/ipdb/sqlite"
 )
@@ -57,4 +62,43 @@ func BenchmarkRecord(b *testing.B) {
 	b.ReportMetric(total/ours.Seconds(), "offences/s")
 	b.ReportMetric(total/theirs.Seconds(), "upserts/s")
 	b.ReportMetric(theirs.Seconds()/ours.Seconds(), "ratio")
+}
+
+// discard is an enforcer that costs nothing.
+type discard struct{}
+
+func (discard) Replace(context.Context, []ipdb.Ban) error            { return nil }
+func (discard) Update(context.Context, []ipdb.Ban, []ipdb.Key) error { return nil }
+func (discard) Maintain(context.Context) error                       { return nil }
+
+// BenchmarkFlood is the engine's share of a wide flood: batches of 1,000 offenders
+// with their log lines, out of 15,000 that are banned already, beside Run.
+func BenchmarkFlood(b *testing.B) {
+	const batchSize, sources = 1000, 15_000
+	engine, err := ipdb.New(open(b, tempPath(b), sqlite.Options{}), ipdb.Threshold{}, reserved.None{}, ipdb.Options{Enforcer: discard{}})
+	require.NoError(b, err)
+	ctx, cancel := context.WithCancel(b.Context())
+	var run sync.WaitGroup
+	run.Go(func() { _ = engine.Run(ctx) })
+	defer run.Wait()
+	defer cancel()
+
+	offences := make([]ipdb.Offence, sources)
+	for i := range offences {
+		addr := benchdata.Scattered(i)
+		line := fmt.Sprintf("Dec 25 07:00:00 host sshd[4242]: Failed password for root from %v port 50000 ssh2", addr)
+		offences[i] = ipdb.Offence{Addr: addr, Count: 3, Label: "openssh", Sample: line}
+	}
+	for range 3 {
+		require.NoError(b, engine.Report(ctx, offences))
+	}
+	random := rand.New(rand.NewPCG(1, 1))
+	for b.Loop() {
+		for i := range batchSize {
+			j := i + random.IntN(sources-i)
+			offences[i], offences[j] = offences[j], offences[i]
+		}
+		require.NoError(b, engine.Report(ctx, offences[:batchSize], ipdb.Checkpoint{Name: "log", Value: []byte(offences[0].Sample)}))
+	}
+	require.NoError(b, engine.Sync(ctx))
 }

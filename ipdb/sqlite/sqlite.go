@@ -47,6 +47,7 @@ type Store struct {
 	db     *sql.DB
 	writer chan struct{} // a lock: goroutines queue here rather than poll SQLite's
 	stmts  statements
+	cache  cacheHolder
 	sifted atomic.Uint64 // no record up to this number only counts
 
 	file   fs.FileInfo // as it was opened

@@ -16,7 +16,7 @@ const groupSize = 16
 type statements struct {
 	load, add, point, supersede, drop, dropKey grouped
 
-	lastSeq, changes, expired, nthLatest, checkpoint, mark, unmark *sql.Stmt
+	stamp, changes, expired, nthLatest, checkpoint, mark, unmark *sql.Stmt
 }
 
 func (s *statements) prepare(ctx context.Context, db *sql.DB) (err error) {
@@ -43,7 +43,7 @@ func (s *statements) prepare(ctx context.Context, db *sql.DB) (err error) {
 		drop:      group(`DELETE FROM nftward_records WHERE seq IN (%s)`, "?"),
 		dropKey:   group(`DELETE FROM nftward_keys WHERE key IN (SELECT key FROM (VALUES %s) CROSS JOIN nftward_keys ON key = column1 AND seq = column2)`, "(?,?)"),
 
-		lastSeq:    one(`SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = 'nftward_records'`),
+		stamp:      one(stampQuery),
 		changes:    one(current + ` ORDER BY seq LIMIT ?`),
 		expired:    one(current + ` AND expires <= ? ORDER BY seq LIMIT ?`),
 		nthLatest:  one(`SELECT seq FROM nftward_records WHERE seq NOT IN nftward_superseded ORDER BY seq DESC LIMIT 1 OFFSET ?`),

@@ -14,17 +14,8 @@ import (
 // Apply implements [ipdb.Store].
 func (s *Store) Apply(ctx context.Context, batch ipdb.Batch) (changes []ipdb.Change, err error) {
 	err = s.write(ctx, func(ctx context.Context, tx *sql.Tx) (err error) {
-		changes, err = batch.Fold(func(keys []ipdb.Key) ([]ipdb.Record, error) { return s.load(ctx, tx, keys) })
-		if err != nil {
-			return err
-		}
-		if err := s.save(ctx, tx, changes); err != nil {
-			return err
-		}
-		if err := s.mark(ctx, tx, batch.Checkpoints); err != nil || s.opts.OnApply == nil {
-			return err
-		}
-		return s.opts.OnApply(ctx, tx, changes)
+		changes, err = s.apply(ctx, tx, batch)
+		return err
 	})
 	if err != nil {
 		return nil, err
@@ -32,12 +23,47 @@ func (s *Store) Apply(ctx context.Context, batch ipdb.Batch) (changes []ipdb.Cha
 	return changes, nil
 }
 
-func (s *Store) load(ctx context.Context, tx *sql.Tx, keys []ipdb.Key) ([]ipdb.Record, error) {
-	args := make([]any, len(keys))
-	for i, key := range keys {
-		args[i] = key.String()
+func (s *Store) apply(ctx context.Context, tx *sql.Tx, batch ipdb.Batch) ([]ipdb.Change, error) {
+	before, err := s.stamp(ctx, tx)
+	if err != nil {
+		return nil, err
 	}
+	cache := s.cache.at(before, len(batch.Verdicts)+len(batch.Shares))
+	changes, err := batch.Fold(func(keys []ipdb.Key) ([]ipdb.Record, error) { return s.load(ctx, tx, keys, cache) })
+	if err == nil {
+		err = s.save(ctx, tx, changes, before.lastSeq)
+	}
+	if err == nil {
+		err = s.saveCheckpoints(ctx, tx, batch.Checkpoints)
+	}
+	if err == nil && s.opts.OnApply != nil {
+		err = s.opts.OnApply(ctx, tx, changes)
+	}
+	if err != nil || cache == nil {
+		return changes, err
+	}
+	after, err := s.stamp(ctx, tx)
+	if err == nil {
+		cache.put(changes, after)
+	}
+	return changes, err
+}
+
+func (s *Store) stamp(ctx context.Context, tx *sql.Tx) (now stamp, err error) {
+	err = tx.StmtContext(ctx, s.stmts.stamp).QueryRowContext(ctx).Scan(&now.otherWrites, &now.ownWrites, &now.lastSeq)
+	return now, err
+}
+
+func (s *Store) load(ctx context.Context, tx *sql.Tx, keys []ipdb.Key, cache *recordCache) ([]ipdb.Record, error) {
+	var args []any
 	records := make([]ipdb.Record, 0, len(keys))
+	for _, key := range keys {
+		if r := cache.get(key); r != nil {
+			records = append(records, *r)
+		} else {
+			args = append(args, key.String())
+		}
+	}
 	err := s.stmts.load.each(ctx, tx, args, func(stmt *sql.Stmt, args []any) (err error) {
 		records, err = appendRecords(ctx, records, stmt, args...)
 		return err
@@ -48,27 +74,18 @@ func (s *Store) load(ctx context.Context, tx *sql.Tx, keys []ipdb.Key) ([]ipdb.R
 // sweepEvery is how many changes pass between sweeps of superseded rows.
 const sweepEvery = 1 << 15
 
-func (s *Store) save(ctx context.Context, tx *sql.Tx, changes []ipdb.Change) error {
-	if len(changes) == 0 {
-		return nil
-	}
-	var last int64
-	if err := tx.StmtContext(ctx, s.stmts.lastSeq).QueryRowContext(ctx).Scan(&last); err != nil {
-		return err
-	}
+func (s *Store) save(ctx context.Context, tx *sql.Tx, changes []ipdb.Change, last int64) error {
 	n := len(changes)
 	records, keys, superseded := make([]any, 0, 3*n), make([]any, 0, 2*n), make([]any, 0, n)
+	var scratch []byte
 	for i := range changes {
 		r, seq := &changes[i].New, last+1+int64(i)
 		if r.Seq != 0 {
 			superseded = append(superseded, int64(r.Seq))
 		}
 		r.Seq = uint64(seq)
-		encoded, err := r.MarshalBinary()
-		if err != nil {
-			return err
-		}
-		records = append(records, seq, r.Expires().UnixMicro(), encoded)
+		scratch, _ = r.AppendBinary(scratch[:0]) // it cannot fail
+		records = append(records, seq, r.Expires().UnixMicro(), slices.Clone(scratch))
 		keys = append(keys, r.Key.String(), seq)
 	}
 	err := exec(ctx, tx, rows{s.stmts.add, records}, rows{s.stmts.point, keys}, rows{s.stmts.supersede, superseded})
@@ -79,7 +96,7 @@ func (s *Store) save(ctx context.Context, tx *sql.Tx, changes []ipdb.Change) err
 	return err
 }
 
-func (s *Store) mark(ctx context.Context, tx *sql.Tx, checkpoints []ipdb.Checkpoint) (err error) {
+func (s *Store) saveCheckpoints(ctx context.Context, tx *sql.Tx, checkpoints []ipdb.Checkpoint) (err error) {
 	for _, c := range checkpoints {
 		if len(c.Value) == 0 {
 			_, err = tx.StmtContext(ctx, s.stmts.unmark).ExecContext(ctx, c.Name)
