@@ -44,9 +44,14 @@ func networkOf(p netip.Prefix) network {
 	return network{hi, lo, uint8(p.Bits() + 128 - p.Addr().BitLen())}
 }
 
+// halves avoids As16, whose copy of the array would double the time of a lookup.
 func halves(addr netip.Addr) (hi, lo uint64) {
-	b := addr.As16()
-	return binary.BigEndian.Uint64(b[:8]), binary.BigEndian.Uint64(b[8:])
+	if b := addr.AsSlice(); len(b) == 16 {
+		return binary.BigEndian.Uint64(b), binary.BigEndian.Uint64(b[8:])
+	} else if len(b) == 4 {
+		return 0, 0xffff<<32 | uint64(binary.BigEndian.Uint32(b))
+	}
+	return 0, 0
 }
 
 func isIPv4(hi, lo uint64) bool { return hi == 0 && lo>>32 == 0xffff }
@@ -76,7 +81,7 @@ type banTable struct {
 	entries []tableEntry
 	// A slot is 0, or an entry's position plus 1 in the bits that index the slots,
 	// under the higher bits of its hash. Keys that differ only in scope hash alike.
-	slots     []atomic.Uint32
+	slots     []uint32
 	lengths   []lengthSet
 	ipv4Shift uint8
 	seed      [2]uint64 // secret, because offenders choose their addresses
@@ -92,7 +97,7 @@ func newBanTable(capacity int) *banTable {
 	lengthBits := min(max(bits.Len(uint(capacity/8)), 8), 16)
 	return &banTable{
 		entries:   make([]tableEntry, capacity),
-		slots:     make([]atomic.Uint32, 1<<bits.Len(uint(capacity+capacity/2))),
+		slots:     make([]uint32, 1<<bits.Len(uint(capacity+capacity/2))),
 		lengths:   make([]lengthSet, 1<<lengthBits),
 		ipv4Shift: uint8(32 - lengthBits),
 		seed:      [2]uint64{rand.Uint64(), rand.Uint64()},
@@ -135,7 +140,7 @@ func (t *banTable) search(hi, lo uint64, first uint8, lengths uint64) (end insta
 		n := network{hi &^ (ones >> length), lo & (ones << (128 - length)), length}
 		hash := t.hash(n)
 		for i := hash; ; i++ {
-			slot := t.slots[i&mask].Load()
+			slot := atomic.LoadUint32(&t.slots[i&mask])
 			if slot == 0 {
 				break
 			}
@@ -156,7 +161,7 @@ func (t *banTable) find(key Key) (position int, found bool) {
 	n, mask := networkOf(key.Prefix), uint32(len(t.slots)-1)
 	hash := t.hash(n)
 	for i := hash; ; i++ {
-		slot := t.slots[i&mask].Load()
+		slot := atomic.LoadUint32(&t.slots[i&mask])
 		if slot == 0 {
 			return 0, false
 		}
@@ -172,23 +177,35 @@ func (t *banTable) full() bool { return t.used == len(t.entries) }
 
 // add makes an entry that bans nothing yet, and returns its position.
 func (t *banTable) add(n network, scope Scope) int {
-	id, known := t.scopeIDs[scope]
-	if !known {
-		id = uint32(len(t.scopes))
-		t.scopes, t.scopeIDs[scope] = append(t.scopes, scope), id
+	position := t.appendEntry(n, scope)
+	atomic.StoreUint32(t.slotFor(position))
+	return position
+}
+
+func (t *banTable) appendEntry(n network, scope Scope) int {
+	id := uint32(len(t.scopes) - 1)
+	if len(t.scopes) == 0 || t.scopes[id] != scope {
+		var known bool
+		if id, known = t.scopeIDs[scope]; !known {
+			id = uint32(len(t.scopes))
+			t.scopes, t.scopeIDs[scope] = append(t.scopes, scope), id
+		}
 	}
 	e := &t.entries[t.used]
 	e.hi, e.lo, e.length, e.scope = n.hi, n.lo, n.length, id
+	t.noteLength(n)
 	t.used++
+	return t.used - 1
+}
 
-	hash, mask := t.hash(n), uint32(len(t.slots)-1)
+// slotFor returns the free slot for an entry, and what to put in it.
+func (t *banTable) slotFor(position int) (*uint32, uint32) {
+	hash, mask := t.hash(t.entries[position].network()), uint32(len(t.slots)-1)
 	i := hash
-	for t.slots[i&mask].Load() != 0 {
+	for t.slots[i&mask] != 0 {
 		i++
 	}
-	t.slots[i&mask].Store(hash&^mask | uint32(t.used))
-	t.noteLength(n)
-	return t.used - 1
+	return &t.slots[i&mask], hash&^mask | uint32(position+1)
 }
 
 func (t *banTable) noteLength(n network) {
@@ -247,13 +264,18 @@ func (t *banTable) compacted() *banTable {
 		if !from.needed() {
 			continue
 		}
-		position := c.add(from.network(), t.scopes[from.scope])
+		position := c.appendEntry(from.network(), t.scopes[from.scope])
 		to := &c.entries[position]
 		to.end.Store(from.end.Load())
 		to.count, to.unconfirmed = from.count, from.unconfirmed
 		if from.pending {
 			c.markPending(position)
 		}
+	}
+	// Nobody reads the copy yet, and plain stores let the cache misses overlap.
+	for position := range c.used {
+		slot, value := c.slotFor(position)
+		*slot = value
 	}
 	return c
 }

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/nftward/nftward/internal/backoff"
+	"github.com/nftward/nftward/internal/health"
 	"github.com/nftward/nftward/internal/reserved"
 )
 
@@ -40,10 +41,11 @@ type Engine struct {
 	exempt exemptions
 	opts   Options
 
-	view    view
-	syncing syncState
-	health  health
-	warned  atomic.Pointer[time.Time] // of an ActionBan that bans nothing
+	view         view
+	syncing      syncState
+	health       health.Parts[part]
+	commitFailed atomic.Bool
+	warned       atomic.Pointer[time.Time] // of an ActionBan that bans nothing
 
 	mu      sync.Mutex
 	changed chan struct{}
@@ -70,7 +72,7 @@ func New(store Store, policy Policy, exempt Exempt, opts Options) (*Engine, erro
 	}
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
 	e := &Engine{store: store, policy: policy, exempt: exemptions{Exempt: exempt}, opts: opts, changed: make(chan struct{})}
-	e.health.log = opts.Logger
+	e.health.Log = opts.Logger
 	e.syncing.retry = backoff.Delay{Min: opts.Interval, Max: maxRetryTicks * opts.Interval}
 	e.view = view{store: store, exempt: &e.exempt, health: &e.health, log: opts.Logger, enforced: opts.Enforcer != nil}
 	e.view.clock.init(opts.Now)
@@ -173,7 +175,8 @@ func (e *Engine) commit(ctx context.Context, batch Batch, now time.Time) ([]Chan
 	changes, err := e.store.Apply(ctx, batch)
 	e.checkRoom(ctx)
 	if err == nil || batch.validate() == nil { // a bad batch says nothing about the store
-		e.health.set(ctx, partWriting, err)
+		e.commitFailed.Store(err != nil)
+		e.health.Set(ctx, partWriting, err)
 	}
 	if err != nil || len(changes) == 0 {
 		return nil, err
@@ -203,7 +206,7 @@ func (e *Engine) warnOfEmptyBans(ctx context.Context, verdicts []Verdict) {
 // checkRoom reports a [Memory] that ignores new offenders, which is no error of its Apply.
 func (e *Engine) checkRoom(ctx context.Context) {
 	if m, ok := e.store.(*Memory); ok {
-		e.health.set(ctx, partRoom, m.checkRoom())
+		e.health.Set(ctx, partRoom, m.checkRoom())
 	}
 }
 
@@ -258,7 +261,7 @@ func (e *Engine) Stats() Stats {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	stats := e.stats
-	stats.Err = e.health.err()
+	stats.Err = e.health.Err()
 	return stats
 }
 

@@ -266,6 +266,39 @@ func TestRunPrunes(t *testing.T) {
 	})
 }
 
+// lockedStore is a store whose write lock someone else holds.
+type lockedStore struct {
+	*world
+	prunes atomic.Int32
+}
+
+func (s *lockedStore) Prune(context.Context, time.Time) error {
+	s.prunes.Add(1)
+	time.Sleep(30 * time.Second)
+	return errors.New("locked")
+}
+
+func TestPruningDelaysNoRepairAndFollowsAFailedCommit(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t, ipdb.Threshold{})
+		w.abuse("192.0.2.7")
+		store := &lockedStore{world: w}
+		engine, err := ipdb.New(store, nil, w, ipdb.Options{Enforcer: w})
+		require.NoError(t, err)
+		go func() { _ = engine.Run(t.Context()) }()
+		w.after(time.Second, "192.0.2.7/32")
+		w.with(func() { w.bans = nil })
+		w.after(time.Second, "192.0.2.7/32")
+		time.Sleep(5 * time.Minute)
+		require.EqualValues(t, 1, store.prunes.Load())
+
+		w.with(func() { w.writeErr = errors.New("full") })
+		require.Error(t, engine.Ban(t.Context(), netip.MustParsePrefix("192.0.2.8/32"), time.Hour, ""))
+		time.Sleep(70 * time.Second)
+		require.EqualValues(t, 2, store.prunes.Load())
+	})
+}
+
 func TestAJumpAheadEndsNoBanForAnHour(t *testing.T) {
 	const day = 24 * time.Hour
 	left := func(w *world, key string) (d time.Duration) {

@@ -115,7 +115,7 @@ func (r Record) Banned(now time.Time) bool {
 
 // Expires returns the time from which the record no longer matters, and may be
 // pruned. A lifted ban matters until it would have ended, a lift for 30 days,
-// and the zeroing of a count for its Window, up to 30 days, so that no follower
+// and the zeroing of a count for its Window, up to 30 days, so that no reader
 // of the change feed and no peer misses it. [Forever] yields a time centuries away.
 func (r Record) Expires() time.Time {
 	var end time.Time

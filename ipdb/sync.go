@@ -12,6 +12,8 @@ import (
 
 const (
 	pruneInterval = 10 * time.Minute
+	// urgentPruneInterval applies while commits fail, since the store may just be full.
+	urgentPruneInterval = time.Minute
 	// maxRetryTicks spaces out attempts at a rebuild that keeps failing,
 	// since each reads the whole store.
 	maxRetryTicks = 8
@@ -44,7 +46,9 @@ func (e *Engine) Run(ctx context.Context) error {
 	if err := e.Sync(ctx); err != nil && ctx.Err() == nil && !e.started() {
 		return err
 	}
-	var pruned time.Time
+	var pruning sync.WaitGroup
+	defer pruning.Wait()
+	pruning.Go(func() { e.keepPruning(ctx) })
 	for {
 		select {
 		case <-ctx.Done():
@@ -54,10 +58,17 @@ func (e *Engine) Run(ctx context.Context) error {
 			_ = e.sync(ctx, afterCommit) // the engine's health has the error
 		case <-ticker.C:
 			_ = e.sync(ctx, atTick)
-			if time.Since(pruned) >= pruneInterval {
-				pruned = time.Now()
-				e.prune(ctx)
-			}
+		}
+	}
+}
+
+// keepPruning runs beside the enforcement, which must not wait for a store's write lock.
+func (e *Engine) keepPruning(ctx context.Context) {
+	var pruned time.Time
+	for wait := e.opts.Interval; backoff.Sleep(ctx, wait); wait = urgentPruneInterval {
+		if time.Since(pruned) >= pruneInterval || e.commitFailed.Load() {
+			pruned = time.Now()
+			e.prune(ctx)
 		}
 	}
 }
@@ -117,7 +128,7 @@ func (e *Engine) sync(ctx context.Context, when occasion) error {
 	}
 	e.view.announceExpiry()
 	enforceErr := errors.Join(s.failure, s.shortfall)
-	e.health.set(ctx, partEnforcement, enforceErr)
+	e.health.Set(ctx, partEnforcement, enforceErr)
 	return errors.Join(readErr, enforceErr, exemptErr)
 }
 
@@ -128,7 +139,7 @@ func (e *Engine) refreshExempt(ctx context.Context) error {
 		e.view.endExemptBans()
 		e.view.markStale() // a ban that is no longer exempt is only in the store
 	}
-	e.health.set(ctx, partExempt, err)
+	e.health.Set(ctx, partExempt, err)
 	return err
 }
 

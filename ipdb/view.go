@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nftward/nftward/internal/clockjump"
+	"github.com/nftward/nftward/internal/health"
 )
 
 // A view is the bans in force, in memory: those of the store, without the ones that
@@ -19,7 +20,7 @@ import (
 type view struct {
 	store    Store
 	exempt   Exempt
-	health   *health
+	health   *health.Parts[part]
 	log      *slog.Logger
 	enforced bool // there is an enforcer, which takes the pending entries
 
@@ -56,7 +57,7 @@ func (v *view) readFeed(ctx context.Context, after *uint64) (err error) {
 	for more := true; more; {
 		more, err = v.readPage(ctx, after)
 	}
-	v.health.set(ctx, partReading, err)
+	v.health.Set(ctx, partReading, err)
 	if err == nil || ctx.Err() == nil {
 		v.loaded.Store(true)
 	}

@@ -3,10 +3,14 @@ package redis
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"strconv"
 	"time"
 
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/nftward/nftward/internal/backoff"
 	"github.com/nftward/nftward/ipdb"
 )
 
@@ -33,9 +37,7 @@ func (s *Store) Apply(ctx context.Context, batch ipdb.Batch) ([]ipdb.Change, err
 			return changes, err
 		}
 		// Rivals that start again at once would collide again.
-		select {
-		case <-time.After(rand.N(time.Duration(min(attempt, 8))*time.Since(began) + 1)):
-		case <-ctx.Done():
+		if !backoff.Sleep(ctx, rand.N(time.Duration(min(attempt, 8))*time.Since(began)+1)) {
 			return nil, ctx.Err()
 		}
 	}
@@ -73,7 +75,9 @@ func (s *Store) try(ctx context.Context, batch ipdb.Batch) ([]ipdb.Change, error
 	}
 
 	reply, err := s.script.Call(ctx, "commit", 1, args...)
-	if err != nil {
+	if goredis.IsOOMError(err) {
+		return nil, fmt.Errorf("%w; raise the server's maxmemory", err)
+	} else if err != nil {
 		return nil, err
 	} else if reply[0] == "" {
 		return nil, errOvertaken

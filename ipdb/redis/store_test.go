@@ -143,7 +143,7 @@ func TestRefusedBatchChangesNothing(t *testing.T) {
 	}{
 		"newer format":   {[]any{"HSET", keyPrefix + "meta", "format", 2}, ipdb.ErrNewerFormat.Error()},
 		"unknown format": {[]any{"HSET", keyPrefix + "meta", "format", "x"}, "no known format"},
-		"full server":    {[]any{"CONFIG", "SET", "maxmemory", 1}, "OOM"},
+		"full server":    {[]any{"CONFIG", "SET", "maxmemory", 1}, "raise the server's maxmemory"},
 		"wrong type":     {[]any{"SET", keyPrefix + "checkpoints", "x"}, "WRONGTYPE"},
 		"damaged record": {[]any{"HSET", keyPrefix + "records", key(0).String(), "7:\x01"}, "restore them"},
 		"newer record":   {[]any{"HSET", keyPrefix + "records", key(0).String(), "7:\x02"}, ipdb.ErrNewerFormat.Error()},
