@@ -46,12 +46,11 @@ func networkOf(p netip.Prefix) network {
 
 // halves avoids As16, whose copy of the array would double the time of a lookup.
 func halves(addr netip.Addr) (hi, lo uint64) {
-	if b := addr.AsSlice(); len(b) == 16 {
-		return binary.BigEndian.Uint64(b), binary.BigEndian.Uint64(b[8:])
-	} else if len(b) == 4 {
+	b := addr.AsSlice()
+	if len(b) == 4 {
 		return 0, 0xffff<<32 | uint64(binary.BigEndian.Uint32(b))
 	}
-	return 0, 0
+	return binary.BigEndian.Uint64(b), binary.BigEndian.Uint64(b[8:])
 }
 
 func isIPv4(hi, lo uint64) bool { return hi == 0 && lo>>32 == 0xffff }

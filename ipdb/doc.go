@@ -10,5 +10,8 @@
 // [Enforcer], such as package enforce, is a copy of the bans that the engine
 // can rebuild at any time.
 //
+// A program can also ask [Engine.Banned] itself, with no enforcer and no root, ban
+// by hand with [Engine.Ban], and follow the bans with [Engine.Events].
+//
 // Every store makes the same changes, which are written down at [Action].
 package ipdb

@@ -33,7 +33,8 @@ func (r *Record) UnmarshalBinary(data []byte) error {
 	}
 	var got Record
 	c := codec{buf: data[1:], reading: true}
-	if c.record(&got); c.failed || len(c.buf) > 0 {
+	c.record(&got)
+	if c.failed || len(c.buf) > 0 {
 		return fmt.Errorf("%w: its encoding is damaged", ErrInvalid)
 	}
 	if err := got.validate(); err != nil {
@@ -128,7 +129,8 @@ func number[T ~uint8 | ~uint16 | ~uint64 | ~int | ~int64](c *codec, p *T) {
 
 // size codes a length. Reading refuses one that the rest of the input cannot hold.
 func (c *codec) size(n, itemSize int) int {
-	if number(c, &n); c.reading && (c.failed || n < 0 || n > len(c.buf)/itemSize) {
+	number(c, &n)
+	if c.reading && (c.failed || n < 0 || n > len(c.buf)/itemSize) {
 		c.failed = true
 		return 0
 	}
@@ -151,7 +153,8 @@ func (c *codec) take(n int) []byte {
 }
 
 func (c *codec) text(s *string) {
-	if n := c.size(len(*s), 1); c.reading {
+	n := c.size(len(*s), 1)
+	if c.reading {
 		*s = string(c.take(n))
 	} else {
 		c.buf = append(c.buf, *s...)
@@ -159,7 +162,8 @@ func (c *codec) text(s *string) {
 }
 
 func (c *codec) prefix(p *netip.Prefix) {
-	if n := c.size(p.Addr().BitLen()/8+1, 1); !c.reading {
+	n := c.size(p.Addr().BitLen()/8+1, 1)
+	if !c.reading {
 		c.buf, _ = p.AppendBinary(c.buf) // it cannot fail
 	} else if p.UnmarshalBinary(c.take(n)) != nil {
 		c.failed = true
@@ -171,7 +175,8 @@ func (c *codec) time(t *time.Time) {
 	if !t.IsZero() {
 		micros = t.UnixMicro()
 	}
-	if number(c, &micros); c.reading && micros != 0 {
+	number(c, &micros)
+	if c.reading && micros != 0 {
 		*t = time.UnixMicro(micros).UTC()
 		c.failed = c.failed || micros < 0
 	}

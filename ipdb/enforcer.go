@@ -15,7 +15,8 @@ type Enforcer interface {
 	// Update adds bans, or moves their ends either way, and ends the lifted
 	// ones. A key comes once a call. Either list may hold keys that are as asked
 	// already. Keys that differ only in Rule, or whose prefixes nest, are
-	// separate bans: ending one leaves the other.
+	// separate bans: ending one leaves the other. A ban that ends at its time
+	// need not come as lifted.
 	Update(ctx context.Context, bans []Ban, lifted []Key) error
 
 	// Maintain is called at every [Options.Interval], so it must be cheap. It

@@ -183,7 +183,7 @@ func (e *Engine) commit(ctx context.Context, batch Batch, now time.Time) ([]Chan
 	}
 	e.view.committed(ctx, changes)
 	e.signalChange()
-	e.announce(ctx, changes, now)
+	e.logChanges(ctx, changes, now)
 	if e.opts.OnChange != nil {
 		e.opts.OnChange(changes)
 	}
@@ -210,8 +210,8 @@ func (e *Engine) checkRoom(ctx context.Context) {
 	}
 }
 
-// announce logs and counts the bans that began or were lifted.
-func (e *Engine) announce(ctx context.Context, changes []Change, now time.Time) {
+// logChanges logs and counts the bans that began or were lifted.
+func (e *Engine) logChanges(ctx context.Context, changes []Change, now time.Time) {
 	logging := e.opts.Logger.Enabled(ctx, slog.LevelInfo)
 	var bans, lifts uint64
 	for i := range changes {

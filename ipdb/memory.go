@@ -99,7 +99,8 @@ func (m *Memory) load(keys []Key) ([]Record, error) {
 func (m *Memory) save(r *Record) bool {
 	e := m.entries[r.Key]
 	if e == nil {
-		if e = m.spare(); e == nil {
+		e = m.freeEntry()
+		if e == nil {
 			m.refused++
 			return false
 		}
@@ -109,7 +110,7 @@ func (m *Memory) save(r *Record) bool {
 	r.Seq = m.seq
 	e.Record = *r
 	m.feed = append(m.feed, feedItem{r.Seq, e})
-	m.unlist(e)
+	m.removeFromEvictable(e)
 	if r.onlyCounts() {
 		e.inEvictable = m.evictable.PushBack(e)
 	}
@@ -127,9 +128,9 @@ func (r *Record) onlyCounts() bool {
 	return true
 }
 
-// spare returns an unused entry, or nil. An evicted one is used again, since
+// freeEntry returns an unused entry, or nil. An evicted one is used again, since
 // the feed would keep it alive anyway.
-func (m *Memory) spare() *entry {
+func (m *Memory) freeEntry() *entry {
 	if len(m.entries) < m.limit {
 		return new(entry)
 	}
@@ -154,12 +155,12 @@ func (m *Memory) checkRoom() error {
 }
 
 func (m *Memory) remove(e *entry) {
-	m.unlist(e)
+	m.removeFromEvictable(e)
 	delete(m.entries, e.Key)
 	e.Record = Record{}
 }
 
-func (m *Memory) unlist(e *entry) {
+func (m *Memory) removeFromEvictable(e *entry) {
 	if e.inEvictable != nil {
 		m.evictable.Remove(e.inEvictable)
 		e.inEvictable = nil

@@ -9,8 +9,8 @@ import (
 // concurrent use.
 type Policy interface {
 	// Judge returns false if the offence does not matter. The engine has set
-	// the offence's Time and Count, and made its address plain: unmapped, and
-	// without a zone.
+	// the offence's Count and its Time, which is not in the future, and made its
+	// address plain: unmapped, and without a zone.
 	Judge(Offence) (Verdict, bool)
 }
 

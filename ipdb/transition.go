@@ -45,7 +45,7 @@ func (r *Record) apply(v *Verdict) bool {
 		r.lift(now)
 		r.reset(now)
 	}
-	r.touch(now)
+	r.raiseVersion(now)
 	return true
 }
 
@@ -111,9 +111,9 @@ func (r *Record) reset(now time.Time) {
 	r.Own.dropCount()
 }
 
-// touch takes versions from the clock, so that a node that lost its store, or
+// raiseVersion takes versions from the clock, so that a node that lost its store, or
 // pruned the record, still supersedes what its peers remember of it.
-func (r *Record) touch(now time.Time) { r.Own.Version = max(r.Own.Version+1, now.UnixMicro()) }
+func (r *Record) raiseVersion(now time.Time) { r.Own.Version = max(r.Own.Version+1, now.UnixMicro()) }
 
 // merge takes in a peer's tally, and reports whether it was news.
 func (r *Record) merge(t Tally) bool {
@@ -135,15 +135,15 @@ func (r *Record) merge(t Tally) bool {
 	}
 
 	// Counts made while nodes were apart may reach the limit only when added up.
-	// Then the nodes that counted ban, unless a ban or lift has answered already.
-	answered, reset := r.cancelled()
+	// Then the nodes that counted ban, unless a ban or lift has come since.
+	lastDecision, reset := r.cancelled()
 	for i := range r.tallies() {
 		t := r.tally(i)
-		answered = later(answered, t.BanAt)
+		lastDecision = later(lastDecision, t.BanAt)
 	}
-	if last := r.Last(); last.After(answered) && r.Own.counting(last, reset) && r.Own.Terms.reached(r.Count(last)) {
+	if last := r.Last(); last.After(lastDecision) && r.Own.counting(last, reset) && r.Own.Terms.reached(r.Count(last)) {
 		r.ban(last)
-		r.touch(last)
+		r.raiseVersion(last)
 	}
 	return true
 }
