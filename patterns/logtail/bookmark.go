@@ -50,6 +50,10 @@ func (t *tracker) place(b Bookmark, placed map[*file]bool) error {
 		if !f.tracked || f.log != log || filepath.Dir(f.path) != dir {
 			continue
 		}
+		if err := f.reopen(); err != nil {
+			return err
+		}
+		defer t.putAway(f)
 		if strings.EqualFold(f.firstLineMD5(), b.FirstLineMD5) {
 			found, forms = f, nil
 		} else {

@@ -1,12 +1,12 @@
 package logtail
 
 import (
-	"bytes"
 	"errors"
 	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"time"
 )
 
 type fileID struct{ device, inode uint64 }
@@ -21,36 +21,91 @@ const (
 	compressed
 )
 
-// A file is an open log, or a rotated form of one.
+// A file is a log, or a rotated form of one.
 type file struct {
-	handle  *os.File
-	archive *archive // nil for a plain file
-	id      fileID
+	handle    *os.File  // nil while the file is closed
+	nearLimit bool      // handle is among the last descriptors that the process may have
+	keepUntil time.Time // a rotated file stays open until then
+	archive   *archive  // nil for a plain file
+	id        fileID
+	watch     int // the watcher's name for it
 
 	// The last scan saw these.
-	path    string
-	log     string // the file's name before rotation
-	stage   stage
-	info    fs.FileInfo
-	listed  bool // a glob covers it
-	deleted bool
-	head    []byte // the start of the text
+	path     string
+	log      string  // the file's name before rotation
+	formerly logName // for a file that was found under a name unlike its log's
+	series   *series
+	stage    stage
+	info     fs.FileInfo
+	settled  bool // head is valid for as long as the size and date are those of info
+	listed   bool // a glob covers it
+	origin   origin
+	deleted  bool
+	head     []byte // the start of the text
 
 	// tracked says that the file is to be read from mark. A copy is not.
-	tracked bool
-	mark    mark
+	tracked  bool
+	mark     mark
+	pending  bool // it may have lines after mark
+	lastTurn int
+	slot     int // of mark, in the encoder
 	// searched is how far the unfinished line at mark is known to go.
 	searched int64
-	// stalled is the size at which an archive gave all that it could.
+	// stalled is the size at which the file gave all that it could.
 	stalled int64
+	readErr error // of the last read
 	// misformed is what is wrong with the file's start, and warned what was last logged of that.
 	misformed, warned string
 }
 
+// errMoved means that a closed file is no longer at its path.
+var errMoved = errors.New("the file has moved")
+
 func openFile(path string) (*file, error) {
-	handle, err := os.OpenFile(path, openFlags, 0)
+	handle, info, err := openRegular(path)
 	if err != nil {
 		return nil, err
+	}
+	f := &file{id: idOf(info), info: info}
+	if unpack := unpackerFor(filepath.Ext(path)); unpack != nil {
+		f.archive = &archive{unpack: unpack}
+	}
+	f.attach(handle)
+	f.rename(path)
+	return f, nil
+}
+
+// reopen opens f if it is closed.
+func (f *file) reopen() error {
+	if f.handle != nil {
+		return nil
+	}
+	handle, info, err := openRegular(f.path)
+	switch {
+	case isAbsent(err):
+		return errMoved
+	case err != nil:
+		return err
+	case idOf(info) != f.id, f.archive != nil && f.head != nil && !sameState(f.info, info):
+		_ = handle.Close()
+		return errMoved
+	}
+	f.attach(handle)
+	f.setInfo(info)
+	return nil
+}
+
+func (f *file) attach(handle *os.File) {
+	f.handle, f.nearLimit = handle, isNearLimit(handle)
+	if f.archive != nil {
+		f.archive.packed = handle
+	}
+}
+
+func openRegular(path string) (*os.File, fs.FileInfo, error) {
+	handle, err := os.OpenFile(path, openFlags, 0)
+	if err != nil {
+		return nil, nil, err
 	}
 	info, err := handle.Stat()
 	if err == nil && !info.Mode().IsRegular() {
@@ -58,14 +113,44 @@ func openFile(path string) (*file, error) {
 	}
 	if err != nil {
 		_ = handle.Close()
-		return nil, err
+		return nil, nil, err
 	}
-	f := &file{handle: handle, id: idOf(info), info: info}
-	if unpack := unpackerFor(filepath.Ext(path)); unpack != nil {
-		f.archive = &archive{packed: handle, unpack: unpack}
+	return handle, info, nil
+}
+
+func sameState(a, b fs.FileInfo) bool { return a.Size() == b.Size() && a.ModTime().Equal(b.ModTime()) }
+
+func (f *file) setInfo(info fs.FileInfo) {
+	f.info, f.settled = info, f.settled && sameState(f.info, info)
+}
+
+// written notes that the kernel has reported a write to f.
+func (f *file) written() {
+	f.pending = true
+	if f.handle == nil {
+		return
 	}
-	f.rename(path)
-	return f, nil
+	if info, err := f.handle.Stat(); err == nil {
+		f.setInfo(info)
+	}
+}
+
+// hasUnread reports whether f is worth reading, by the size that was last seen.
+func (f *file) hasUnread() bool {
+	if !f.tracked || f.stage != live && f.stalled == f.info.Size() {
+		return false
+	}
+	if f.archive != nil {
+		return !f.mark.Done
+	}
+	return f.mark.Offset < f.info.Size()
+}
+
+// keepAfter keeps f open for a while after a moment at which it was in use.
+func (f *file) keepAfter(used time.Time) {
+	if until := used.Add(writerGrace); until.After(f.keepUntil) {
+		f.keepUntil = until
+	}
 }
 
 func notRegular(path string) error {
@@ -78,12 +163,19 @@ func (f *file) rename(path string) {
 	}
 	switch {
 	case f.archive != nil:
-		f.stage = compressed
+		f.setStage(compressed)
 	case f.log != filepath.Base(path):
-		f.stage = rotated
+		f.setStage(rotated)
 	default:
-		f.stage = live
+		f.setStage(live)
 	}
+}
+
+func (f *file) setStage(s stage) {
+	if f.tracked && f.stage == live && s != live {
+		f.keepAfter(time.Now())
+	}
+	f.stage = s
 }
 
 // rest frees what is only needed while the file is being read.
@@ -95,7 +187,10 @@ func (f *file) rest() {
 
 func (f *file) close() {
 	f.rest()
-	_ = f.handle.Close()
+	if f.handle != nil {
+		_ = f.handle.Close()
+		f.handle = nil
+	}
 }
 
 // readAt fills as much of buf as the text allows. Its end is no error.
@@ -118,7 +213,7 @@ func (f *file) refresh() error {
 		return err
 	}
 	unchanged := f.archive != nil && f.head != nil && info.Size() == f.info.Size()
-	f.info, f.deleted = info, isDeleted(info)
+	f.info, f.deleted, f.settled = info, isDeleted(info), isSettled(info)
 	if unchanged {
 		return nil
 	}
@@ -127,101 +222,8 @@ func (f *file) refresh() error {
 	}
 	defer f.rest()
 	f.head, err = f.readAt(f.head[:sampleSize], 0)
-	return err
-}
-
-// hasLine reports whether head is enough to tell what text this is.
-func (f *file) hasLine() bool {
-	return len(f.head) == sampleSize || bytes.IndexByte(f.head, '\n') >= 0
-}
-
-// A likeness is how a file's text compares with the text of a mark.
-type likeness int
-
-const (
-	different likeness = iota
-	shorter            // starts the same, and ends before the mark
-	same
-)
-
-func (f *file) compare(m mark) likeness {
-	if !f.hasLine() || firstLine(f.head) != m.First {
-		return different
-	}
-	defer f.rest()
-	size := min(m.Offset, sampleSize)
-	sample, _ := f.readAt(make([]byte, size), m.Offset-size)
-	switch {
-	case int64(len(sample)) < size:
-		return shorter
-	case digestOf(sample) == m.Last:
-		return same
-	}
-	return different
-}
-
-// track has the file read from m.
-func (f *file) track(m mark) {
-	m.Inode, m.Ended, m.Rotated = f.id.inode, false, false
-	f.tracked, f.mark, f.searched, f.stalled = true, m, 0, 0
-}
-
-// lastSeen returns the mark as it is remembered apart from the file.
-func (f *file) lastSeen() mark {
-	m := f.mark
-	m.Rotated = f.stage != live
-	return m
-}
-
-// markAt returns the mark for an offset, or the zero mark if the text is shorter.
-func (f *file) markAt(offset int64) (mark, error) {
-	size := min(offset, sampleSize)
-	sample, err := f.readAt(make([]byte, size), offset-size)
-	if err != nil || offset == 0 || int64(len(sample)) < size {
-		return mark{}, err
-	}
-	return mark{Offset: offset, First: firstLine(f.head), Last: digestOf(sample)}, nil
-}
-
-// doneMark returns a mark for the whole of a text that will not grow.
-func (f *file) doneMark() mark {
-	return mark{
-		Inode:  f.id.inode,
-		Offset: int64(len(f.head)),
-		First:  firstLine(f.head),
-		Last:   digestOf(f.head),
-		Done:   len(f.head) == sampleSize,
-	}
-}
-
-// skipToEnd passes over every whole line that the file has.
-func (f *file) skipToEnd() error {
-	if f.archive != nil {
-		f.track(f.doneMark())
-		return nil
-	}
-	return f.skipTo(f.info.Size())
-}
-
-// skipTo tracks the file from the start of the line that offset is in.
-func (f *file) skipTo(offset int64) error {
-	defer f.rest()
-	buf := make([]byte, 16<<10)
-	for offset > 0 {
-		start := max(0, offset-int64(len(buf)))
-		text, err := f.readAt(buf[:offset-start], start)
-		if err != nil {
-			return err
-		}
-		newline := bytes.LastIndexByte(text, '\n')
-		offset = start + int64(newline+1)
-		if newline >= 0 {
-			break
-		}
-	}
-	m, err := f.markAt(offset)
-	if err == nil {
-		f.track(m)
+	if len(f.head) == 0 || isUTF16(f.head) {
+		f.misformed = misformed(f.head)
 	}
 	return err
 }

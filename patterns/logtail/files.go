@@ -37,6 +37,9 @@ type Files struct {
 
 // Follow hands over lines as they are written, until ctx ends. A log that
 // cannot be read is an error on a first start; later it is logged and retried.
+//
+// The logs take turns, a chunk at a time, so the backlog of one does not hold up
+// another. A log's rotated forms come before it.
 func (s Files) Follow(ctx context.Context, position []byte, handle func(Chunk) error) error {
 	t, err := newTracker(s, position)
 	if err != nil {
@@ -47,33 +50,6 @@ func (s Files) Follow(ctx context.Context, position []byte, handle func(Chunk) e
 	t.watcher = newWatcher(t.logger)
 	defer t.watcher.close()
 	return unlessEnded(ctx, t.follow(ctx, s.Poll, handle))
-}
-
-func (t *tracker) follow(ctx context.Context, poll time.Duration, handle func(Chunk) error) error {
-	for {
-		if err := t.catchUp(ctx, handle); err != nil {
-			return err
-		}
-		interval := 250 * time.Millisecond
-		if t.watcher.complete() {
-			interval = 2 * time.Second
-		}
-		deadline := time.Now().Add(cmp.Or(max(poll, 0), interval))
-		for {
-			t.reportHealth()
-			written := t.watcher.wait(ctx, deadline, t.globs)
-			if len(written) == 0 {
-				break
-			}
-			err := t.read(ctx, written, handle)
-			if errors.Is(err, errChanged) {
-				break
-			}
-			if err != nil {
-				return err
-			}
-		}
-	}
 }
 
 // Read hands over the lines that are there now. If a log cannot be read, it
@@ -87,7 +63,7 @@ func (s Files) Read(ctx context.Context, position []byte, handle func(Chunk) err
 	if err := t.catchUp(ctx, handle); err != nil {
 		return err
 	}
-	return errors.Join(t.failures...)
+	return errors.Join(t.round.failures...)
 }
 
 // Behind measures what is unread at a position, without reading it. If a log
@@ -108,7 +84,7 @@ func (s Files) Behind(ctx context.Context, position []byte) (Backlog, error) {
 		}
 		backlog.Bytes += f.unread()
 	}
-	return backlog, errors.Join(t.failures...)
+	return backlog, errors.Join(t.round.failures...)
 }
 
 func (f *file) unread() int64 {

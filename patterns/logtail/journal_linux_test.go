@@ -204,12 +204,17 @@ func TestJournalctlDies(t *testing.T) {
 	d := newJournalDir(t)
 	source := d.source()
 	source.Logger = slog.New(slog.NewTextHandler(&warnings, nil))
+	health := newReports()
+	source.OnHealth = health.hear
 	c := started(t, source)
 	stop := c.follow()
+	health.expect(t, "")
 	for range 3 {
 		c.expect(d.log("a", "before"))
 		require.NoError(t, syscall.Kill(d.follower(), syscall.SIGKILL))
 		c.expect(d.log("a", "while it was dead"))
+		health.expect(t, "signal: killed")
+		health.expect(t, "")
 	}
 	stop()
 	require.Contains(t, warnings.String(), "signal: killed")
@@ -236,8 +241,11 @@ func TestPositionOfAnotherKindIsAFirstStart(t *testing.T) {
 	d := newJournalDir(t)
 	d.write("log", d.log("a", "history"))
 	c := started(t, d.files("log"))
+	require.False(t, IsJournalPosition(c.position))
+	require.False(t, IsJournalPosition(nil))
 	c.source = d.source()
 	require.Empty(t, c.read())
+	require.True(t, IsJournalPosition(c.position))
 	c.source = d.files("log")
 	require.Empty(t, c.read())
 }

@@ -17,6 +17,9 @@ var (
 
 // next returns the lines after the mark, and moves the mark past them.
 func (f *file) next(ctx context.Context, buf []byte) ([]byte, error) {
+	if err := f.reopen(); err != nil {
+		return nil, err
+	}
 	text, start, err := f.readFromMark(buf)
 	end := bytes.LastIndexByte(text, '\n') + 1
 	if f.mark.Offset == 0 {
@@ -42,12 +45,16 @@ func (f *file) next(ctx context.Context, buf []byte) ([]byte, error) {
 // returns "". Positions are offsets in the file, so it cannot be converted.
 func misformed(text []byte) string {
 	switch {
-	case bytes.HasPrefix(text, []byte("\xff\xfe")), bytes.HasPrefix(text, []byte("\xfe\xff")):
+	case isUTF16(text):
 		return "the file is in UTF-16, so no line of it can be understood; write it in UTF-8"
 	case bytes.IndexByte(text, '\n') < 0 && bytes.IndexByte(text, '\r') >= 0:
 		return "the file's lines end in CR alone, so they wait unread; end them with LF or CRLF"
 	}
 	return ""
+}
+
+func isUTF16(text []byte) bool {
+	return bytes.HasPrefix(text, []byte("\xff\xfe")) || bytes.HasPrefix(text, []byte("\xfe\xff"))
 }
 
 // readFromMark returns text in which the mark lies at start. One read fetches

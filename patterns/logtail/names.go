@@ -30,6 +30,7 @@ func liveName(name string) string {
 type glob struct {
 	id        digest
 	dir, name string // both are patterns
+	prefix    string // of every name that the glob covers
 }
 
 func parseGlobs(patterns []string) ([]glob, error) {
@@ -42,10 +43,22 @@ func parseGlobs(patterns []string) ([]glob, error) {
 		if _, err := filepath.Match(clean, ""); err != nil || pattern == "" {
 			return nil, fmt.Errorf("%q is not a valid path or glob; close each [ or write it as \\[", pattern)
 		}
-		globs = append(globs, glob{id: digestOf([]byte(clean)), dir: filepath.Dir(clean), name: filepath.Base(clean)})
+		name := filepath.Base(clean)
+		globs = append(globs, glob{id: digestOf([]byte(clean)), dir: filepath.Dir(clean), name: name, prefix: fixedPrefix(name)})
 	}
 	return globs, nil
 }
+
+// fixedPrefix returns the start of a pattern that neither a wildcard nor a
+// rotation changes. A date may be put before the extension.
+func fixedPrefix(pattern string) string {
+	if i := strings.IndexAny(pattern, `*?[\`); i >= 0 {
+		pattern = pattern[:i]
+	}
+	return strings.TrimSuffix(pattern, filepath.Ext(pattern))
+}
+
+func hasWildcard(path string) bool { return strings.ContainsAny(filepath.ToSlash(path), `*?[\`) }
 
 // names reports whether the glob matches a file name. As in the shell, a
 // wildcard does not match a leading dot, which keeps editors' files out.
@@ -56,11 +69,8 @@ func (g glob) names(name string) bool {
 
 // covers reports whether the glob matches a file name, or did before a rotation.
 func (g glob) covers(name string) bool {
-	// Most neighbours in a directory fail this test, which is cheaper than liveName.
-	if first := g.name[:1]; !strings.ContainsAny(first, `*?[\`) && !strings.HasPrefix(name, first) {
-		return false
-	}
-	return g.names(name) || g.names(liveName(name))
+	// Most neighbours in a directory fail the first test, which is cheaper than liveName.
+	return strings.HasPrefix(name, g.prefix) && (g.names(name) || g.names(liveName(name)))
 }
 
 // dirs returns the directories that the glob's logs are in.

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/nftward/nftward/internal/persist"
 )
@@ -84,31 +85,67 @@ type filesPosition struct {
 	marks []mark
 }
 
-func (p filesPosition) encode() []byte {
-	b := make([]byte, 0, 8+8*len(p.globs)+32*len(p.marks))
-	b = append(b, positionVersion, kindFiles)
-	b = binary.AppendUvarint(b, uint64(len(p.globs)))
-	for _, glob := range p.globs {
-		b = append(b, glob[:]...)
+// An encoder holds the marks of a position in their stored form. A chunk changes
+// one of them, and encoding the others again would cost more than reading it.
+type encoder struct {
+	marks []byte
+	ends  []int // of each slot in marks; a slot is empty if its mark is at offset 0
+	count int   // of the slots that are not empty
+}
+
+func (e *encoder) reset() { *e = encoder{marks: e.marks[:0], ends: e.ends[:0]} }
+
+// add puts m in a new slot, and returns that.
+func (e *encoder) add(m mark) (slot int) {
+	e.ends = append(e.ends, len(e.marks))
+	e.set(len(e.ends)-1, m)
+	return len(e.ends) - 1
+}
+
+func (e *encoder) set(slot int, m mark) {
+	start, end := 0, e.ends[slot]
+	if slot > 0 {
+		start = e.ends[slot-1]
 	}
-	b = binary.AppendUvarint(b, uint64(len(p.marks)))
-	for _, m := range p.marks {
-		var flags uint64
-		if m.Done {
-			flags |= flagDone
-		}
-		if m.Ended {
-			flags |= flagEnded
-		}
-		if m.Rotated {
-			flags |= flagRotated
-		}
-		b = binary.AppendUvarint(b, flags)
-		b = binary.AppendUvarint(b, m.Inode)
-		b = binary.AppendUvarint(b, uint64(m.Offset))
-		b = append(append(b, m.First[:]...), m.Last[:]...)
+	if start < end {
+		e.count--
 	}
-	return b
+	encoded := make([]byte, 0, 64)
+	if m.Offset > 0 {
+		encoded = m.appendTo(encoded)
+		e.count++
+	}
+	e.marks = slices.Replace(e.marks, start, end, encoded...)
+	if growth := len(encoded) - (end - start); growth != 0 {
+		for i := slot; i < len(e.ends); i++ {
+			e.ends[i] += growth
+		}
+	}
+}
+
+func (e *encoder) position(globs []digest) []byte {
+	head := binary.AppendUvarint([]byte{positionVersion, kindFiles}, uint64(len(globs)))
+	for _, glob := range globs {
+		head = append(head, glob[:]...)
+	}
+	return bytes.Join([][]byte{binary.AppendUvarint(head, uint64(e.count)), e.marks}, nil)
+}
+
+func (m mark) appendTo(b []byte) []byte {
+	var flags uint64
+	if m.Done {
+		flags |= flagDone
+	}
+	if m.Ended {
+		flags |= flagEnded
+	}
+	if m.Rotated {
+		flags |= flagRotated
+	}
+	b = binary.AppendUvarint(b, flags)
+	b = binary.AppendUvarint(b, m.Inode)
+	b = binary.AppendUvarint(b, uint64(m.Offset))
+	return append(append(b, m.First[:]...), m.Last[:]...)
 }
 
 func decodeFilesPosition(position []byte) (filesPosition, error) {

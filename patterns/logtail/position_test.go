@@ -3,6 +3,8 @@ package logtail
 import (
 	"encoding/hex"
 	"errors"
+	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 
@@ -13,6 +15,36 @@ import (
 func storedPosition() []byte {
 	stored, _ := hex.DecodeString("0146" + "01" + "0102030405060708" + "01" + "03" + "07" + "ac02" + "1112131415161718" + "2122232425262728")
 	return stored
+}
+
+func (p filesPosition) encode() []byte {
+	var e encoder
+	for _, m := range p.marks {
+		e.add(m)
+	}
+	return e.position(p.globs)
+}
+
+func TestEncoderChangesOneMark(t *testing.T) {
+	rng := rand.New(rand.NewPCG(1, 2))
+	var e encoder
+	marks := make([]mark, 5)
+	for _, m := range marks {
+		e.add(m)
+	}
+	for range 500 {
+		slot := rng.IntN(len(marks))
+		marks[slot] = mark{Inode: uint64(slot), Offset: rng.Int64N(1 << rng.IntN(24))}
+		e.set(slot, marks[slot])
+		got, err := decodeFilesPosition(e.position(nil))
+		require.NoError(t, err)
+		require.True(t, slices.Equal(begun(marks), got.marks))
+	}
+}
+
+// begun leaves out the marks at the start of a text, which are not stored.
+func begun(marks []mark) []mark {
+	return slices.DeleteFunc(slices.Clone(marks), func(m mark) bool { return m.Offset == 0 })
 }
 
 func TestStoredPosition(t *testing.T) {
@@ -52,7 +84,8 @@ func FuzzPosition(f *testing.F) {
 		}
 		again, err := decodeFilesPosition(p.encode())
 		require.NoError(t, err)
-		require.Equal(t, p, again)
+		require.Equal(t, p.globs, again.globs)
+		require.True(t, slices.Equal(begun(p.marks), again.marks))
 	})
 }
 

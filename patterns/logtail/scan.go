@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -14,22 +13,45 @@ import (
 
 // scan finds the files that there are now, and decides where each is read from.
 func (t *tracker) scan() error {
-	t.clearFailures()
+	const attempts = 5 // at a look that no rotation disturbs
+	for range attempts {
+		if err := t.identify(); err != nil {
+			return err
+		}
+		if !t.round.moved {
+			break
+		}
+	}
+	slices.SortStableFunc(t.files, olderFirst)
+	for _, f := range t.files {
+		f.pending = f.hasUnread()
+		if f.pending && f.readErr != nil {
+			t.fail(f.stage, f.readErr) // until a read succeeds
+		}
+	}
+	t.turns.regroup(t.files)
+	t.reviewDescriptors()
+	return nil
+}
+
+// identify gives each file the mark that belongs to its text.
+func (t *tracker) identify() error {
+	t.beginRound()
 	t.watcher.watchDirs(t.globs)
-	origins := t.list()
+	failedGlobs := t.list()
 	t.refresh()
 	t.verify()
 	t.adoptOrphans()
-	if !t.sought {
-		t.sought = true
+	if !t.sought && !t.round.exhausted {
 		t.seekOrphans()
+		t.sought = !t.round.exhausted
 	}
-	if err := t.startNew(origins); err != nil {
+	if err := t.startNew(); err != nil {
 		return err
 	}
+	t.updateKnown(failedGlobs)
 	t.release(func(f *file) bool { return !f.listed && !f.tracked && !f.deleted })
 	t.trimOrphans()
-	slices.SortStableFunc(t.files, olderFirst)
 	return nil
 }
 
@@ -47,20 +69,27 @@ func olderFirst(a, b *file) int {
 // An origin says which globs lead to a file.
 type origin struct {
 	known bool // one that an earlier scan had too
-	named bool // one that matches its present name
+	named bool // a new one that matches its present name
 }
 
-// list opens every file that the globs cover.
-func (t *tracker) list() map[*file]origin {
-	open := make(map[fileID]*file, len(t.files))
+// list finds every file that the globs cover. It returns the globs that led to
+// nothing because a directory could not be listed.
+func (t *tracker) list() (failed map[digest]bool) {
+	byID := make(map[fileID]*file, len(t.files))
 	for _, f := range t.files {
-		open[f.id] = f
-		f.listed = false
+		byID[f.id] = f
+		f.listed, f.origin = false, origin{}
 	}
-	origins := map[*file]origin{}
+	t.dirs.begin()
+	failed = map[digest]bool{}
 	for _, g := range t.globs {
-		for _, path := range t.paths(g) {
-			f := t.open(path, open)
+		known := slices.Contains(t.known, g.id)
+		paths, complete := t.paths(g)
+		if !complete {
+			failed[g.id], t.round.unlisted = len(paths) == 0, true
+		}
+		for _, path := range paths {
+			f := t.find(g, path, byID)
 			if f == nil {
 				continue
 			}
@@ -68,84 +97,117 @@ func (t *tracker) list() map[*file]origin {
 			if !f.listed || f.stage != live {
 				f.rename(path)
 			}
-			f.listed = true
-			origins[f] = origin{
-				known: origins[f].known || slices.Contains(t.known, g.id),
-				named: origins[f].named || g.names(filepath.Base(path)),
+			f.listed, f.formerly = true, logName{}
+			f.origin.known = f.origin.known || known
+			f.origin.named = f.origin.named || !known && g.names(filepath.Base(path))
+			if f.head == nil {
+				t.putAway(f)
 			}
 		}
 	}
-	for _, f := range t.files {
-		if !f.listed {
-			f.stage = max(f.stage, rotated)
+	t.release(func(f *file) bool {
+		switch {
+		case f.listed:
+			return false
+		case f.handle != nil:
+			f.setStage(max(f.stage, rotated))
+			return false
+		case f.stage == live:
+			t.detach(f)
+			t.sought = t.sought && byID[f.id] != f // it may have a name that no glob covers
+		default:
+			t.orphan(f)
 		}
-	}
-	return origins
+		return true
+	})
+	return failed
 }
 
-// paths returns the paths that g covers.
-func (t *tracker) paths(g glob) []string {
-	var paths []string
-	dirs := g.dirs()
-	if len(dirs) == 0 {
-		dirs = []string{g.dir} // to learn whether it is absent or forbidden
+// detach takes the mark from a closed file that may have changed. The mark then
+// finds its text as it does after a restart.
+func (t *tracker) detach(f *file) {
+	if f.tracked && f.mark.Offset > 0 {
+		t.orphans = append(t.orphans, f.lastSeen())
+	}
+	f.untrack()
+	t.watcher.forget(f)
+}
+
+// paths returns the paths that g covers. For a directory that cannot be listed
+// they are those from before, so that its logs do not seem to have gone.
+func (t *tracker) paths(g glob) (all []string, complete bool) {
+	dirs, err := t.dirs.of(g)
+	if complete = err == nil; !complete {
+		t.fail(live, err)
 	}
 	for _, dir := range dirs {
-		entries, err := os.ReadDir(dir)
-		if err != nil && !isAbsent(err) {
-			// A directory that cannot be listed may still let a known name be opened.
-			path := filepath.Join(dir, g.name)
-			if _, statErr := os.Stat(path); statErr == nil {
-				paths = append(paths, path)
-				continue
-			}
-			t.fail(live, err)
+		paths, err := t.dirs.paths(g, dir)
+		all = append(all, paths...)
+		if err == nil {
+			continue
 		}
-		for _, entry := range entries {
-			if g.covers(entry.Name()) {
-				paths = append(paths, filepath.Join(dir, entry.Name()))
-			}
+		// Such a directory may still let a known name be opened.
+		path := filepath.Join(dir, g.name)
+		_, statErr := os.Stat(path)
+		if statErr == nil {
+			all = append(all, path)
+		}
+		if statErr != nil || isExhausted(err) {
+			t.fail(live, err)
+			complete = false
 		}
 	}
-	return paths
+	return all, complete
 }
 
 func isAbsent(err error) bool {
 	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR)
 }
 
-// open returns the file at path, from those that are open if it is one of them.
-func (t *tracker) open(path string, open map[fileID]*file) *file {
+// find returns the file at path, from byID if it is there, or nil.
+func (t *tracker) find(g glob, path string, byID map[fileID]*file) *file {
 	info, err := os.Stat(path)
-	var f *file
-	switch {
-	case err != nil:
-	case !info.Mode().IsRegular():
+	if err == nil && !info.Mode().IsRegular() {
 		// A wide glob meets directories and sockets, which is no reason to stop.
 		t.fail(rotated, notRegular(path))
+		if filepath.Base(path) == g.name {
+			t.round.alerts = append(t.round.alerts, notRegular(path))
+		}
 		return nil
-	case open[idOf(info)] != nil:
-		return open[idOf(info)]
-	default:
+	}
+	var f *file
+	if err == nil {
+		if f = t.recognise(info, byID); f != nil {
+			return f
+		}
 		f, err = openFile(path)
 	}
-	switch name := filepath.Base(path); {
-	case isAbsent(err):
-		return nil
-	case err != nil && liveName(name) == name:
-		t.fail(live, err)
-		return nil
-	case err != nil:
-		t.fail(rotated, err)
+	if isAbsent(err) {
 		return nil
 	}
-	if twin := open[f.id]; twin != nil { // renamed to path after the Stat
+	if err != nil {
+		t.failToOpen(path, err)
+		return nil
+	}
+	if twin := t.recognise(f.info, byID); twin != nil { // renamed to path after the Stat
 		f.close()
 		return twin
 	}
-	open[f.id] = f
+	byID[f.id] = f
 	t.add(f)
 	return f
+}
+
+// recognise returns the file of byID that info describes, or nil. A closed file
+// counts only if it is unchanged, since its inode may have gone to another.
+func (t *tracker) recognise(info fs.FileInfo, byID map[fileID]*file) *file {
+	f := byID[idOf(info)]
+	if f == nil || f.handle != nil || f.listed || f.settled && sameState(f.info, info) {
+		return f
+	}
+	t.detach(f)
+	delete(byID, f.id)
+	return nil
 }
 
 func (t *tracker) add(f *file) {
@@ -153,75 +215,30 @@ func (t *tracker) add(f *file) {
 	t.watcher.watchFile(f)
 }
 
-// refresh reads the start of every file, and leaves them sorted by stage. It
-// reads copies before their originals, so that it never sees more in a copy.
+// refresh reads the start of every file that is open or new, and leaves them
+// sorted by stage. It reads copies before their originals, so that it never sees
+// more in a copy.
 func (t *tracker) refresh() {
 	slices.SortStableFunc(t.files, func(a, b *file) int { return cmp.Compare(a.stage, b.stage) })
 	for _, f := range slices.Backward(t.files) {
+		if f.handle == nil && f.head != nil {
+			continue
+		}
+		err := t.open(f)
+		if err != nil {
+			t.setAside(f)
+			continue
+		}
+		wasNew := f.head == nil
 		// An archive that is still being written ends early, and that is no fault.
-		if err := f.refresh(); err != nil && (f.archive == nil || !isUnfinished(err)) {
+		if err = f.refresh(); err != nil && (f.archive == nil || !isUnfinished(err)) {
 			t.fail(f.stage, fmt.Errorf("reading %s: %w", f.path, err))
 		}
-	}
-}
-
-// seekOrphans looks by inode for logs that were renamed, while nobody followed
-// them, to a name or a subdirectory that the globs do not cover.
-func (t *tracker) seekOrphans() {
-	// The logs of a glob that was given up would look as if they had been renamed.
-	givenUp := slices.ContainsFunc(t.known, func(id digest) bool {
-		return !slices.ContainsFunc(t.globs, func(g glob) bool { return g.id == id })
-	})
-	wanted := map[uint64]bool{}
-	for i, m := range t.orphans {
-		if givenUp {
-			t.orphans[i].Ended = true
-		} else if !m.Ended && !m.Done {
-			wanted[m.Inode] = true
+		if wasNew {
+			t.putAway(f)
 		}
-	}
-	if len(wanted) == 0 {
-		return
-	}
-	dirs := map[string]bool{}
-	for _, g := range t.globs {
-		for _, dir := range g.dirs() {
-			dirs[dir] = true
+		if isExhausted(err) && !f.tracked {
+			t.setAside(f)
 		}
-	}
-	for _, f := range t.files {
-		if target, err := filepath.EvalSymlinks(f.path); err == nil && target != f.path {
-			dirs[filepath.Dir(target)] = true
-		}
-	}
-	for _, dir := range slices.Sorted(maps.Keys(dirs)) {
-		t.seekIn(dir, wanted, 1)
-	}
-	t.adoptOrphans()
-}
-
-func (t *tracker) seekIn(dir string, wanted map[uint64]bool, depth int) {
-	entries, _ := os.ReadDir(dir)
-	for _, entry := range entries {
-		path := filepath.Join(dir, entry.Name())
-		if entry.IsDir() && depth > 0 {
-			t.seekIn(path, wanted, depth-1)
-		}
-		info, err := entry.Info()
-		if err != nil || !info.Mode().IsRegular() || !wanted[idOf(info).inode] {
-			continue
-		}
-		f, err := openFile(path)
-		if err != nil {
-			continue
-		}
-		// The inode may have gone to a stranger, so only the very same text will do.
-		ours := f.refresh() == nil && slices.ContainsFunc(t.orphans, func(m mark) bool { return f.compare(m) == same })
-		if !ours || slices.ContainsFunc(t.files, func(other *file) bool { return other.id == f.id }) {
-			f.close()
-			continue
-		}
-		f.stage = max(f.stage, rotated)
-		t.add(f)
 	}
 }

@@ -16,4 +16,6 @@ func idOf(info fs.FileInfo) fileID {
 	return fileID{inode: binary.BigEndian.Uint64(name[:])}
 }
 
+func isNearLimit(*os.File) bool { return false }
+
 func isDeleted(fs.FileInfo) bool { return false }

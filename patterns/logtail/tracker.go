@@ -7,27 +7,35 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
+	"sync"
 )
 
 // A tracker knows a set of logs with all their rotated forms, and how much of
-// each has been read. A text that it has no mark for is new, so it needs no clock.
+// each has been read. A file whose first bytes match no saved position is read
+// from its start, so nothing depends on the files' dates.
 type tracker struct {
 	globs     []glob
 	fromStart bool
 	logger    *slog.Logger
 	watcher   *watcher // nil unless following
-	health    health
+	dirs      listings
+	turns     turns
 
 	known   []digest // the globs whose history has been passed over
 	files   []*file  // oldest first
 	orphans []mark   // marks whose text is in none of files, oldest first
 	sought  bool     // the directories have been searched for the orphans
+	encoder encoder
+	handed  []byte // the last position that the caller has
 
-	handed   []byte          // the last position that the caller has
-	failures []error         // of the last scan and the reading since
-	warned   map[string]bool // failures that have been logged and still last
-	buf      []byte
+	health        health
+	round         round
+	logged        map[string]bool // the failures of the round before
+	warnedOfLimit bool
 }
+
+// buffers are shared, since a process may follow hundreds of sources that are mostly idle.
+var buffers = sync.Pool{New: func() any { return new([sampleSize + chunkSize]byte) }}
 
 func newTracker(source Files, position []byte) (*tracker, error) {
 	globs, err := parseGlobs(source.Globs)
@@ -45,7 +53,7 @@ func newTracker(source Files, position []byte) (*tracker, error) {
 		known:     p.globs,
 		orphans:   p.marks,
 		handed:    bytes.Clone(position),
-		warned:    map[string]bool{},
+		dirs:      listings{byDir: map[string]*listing{}, byGlob: map[digest][]string{}},
 	}, nil
 }
 
@@ -56,16 +64,23 @@ func (t *tracker) close() {
 }
 
 func (t *tracker) position() []byte {
-	marks := append(make([]mark, 0, len(t.orphans)+len(t.files)), t.orphans...)
-	for _, f := range t.files {
-		if f.tracked && f.mark.Offset > 0 {
-			marks = append(marks, f.lastSeen())
-		}
+	t.encoder.reset()
+	for _, m := range t.orphans {
+		t.encoder.add(m)
 	}
-	return filesPosition{globs: t.known, marks: marks}.encode()
+	for _, f := range t.files {
+		f.slot = t.encoder.add(f.lastSeen())
+	}
+	return t.encoder.position(t.known)
 }
 
-// catchUp looks at the directories and reads every file to its end.
+// positionAfter is position, when only the mark of f has changed since the last.
+func (t *tracker) positionAfter(f *file) []byte {
+	t.encoder.set(f.slot, f.lastSeen())
+	return t.encoder.position(t.known)
+}
+
+// catchUp looks at the directories, and reads the files one after another.
 func (t *tracker) catchUp(ctx context.Context, handle func(Chunk) error) error {
 	for {
 		if err := t.scan(); err != nil {
@@ -74,20 +89,28 @@ func (t *tracker) catchUp(ctx context.Context, handle func(Chunk) error) error {
 		if err := t.handPosition(handle); err != nil {
 			return err
 		}
-		if !t.health.reported {
-			t.reportHealth()
-		}
-		err := t.read(ctx, t.files, handle)
+		err := t.readInOrder(ctx, handle)
 		if errors.Is(err, errChanged) {
 			continue
 		}
 		if err != nil {
 			return err
 		}
-		if !t.releaseDeleted() {
-			return t.handPosition(handle)
+		if !t.releaseUnwanted() {
+			return nil
 		}
 	}
+}
+
+func (t *tracker) readInOrder(ctx context.Context, handle func(Chunk) error) error {
+	for _, f := range t.files {
+		for f.pending && ctx.Err() == nil {
+			if err := t.readChunk(ctx, f, handle); err != nil {
+				return err
+			}
+		}
+	}
+	return ctx.Err()
 }
 
 // handPosition hands over a position that has changed without any lines.
@@ -104,62 +127,72 @@ func (t *tracker) hand(c Chunk, handle func(Chunk) error) error {
 	return handle(c)
 }
 
-// read reads files to their ends. After errChanged, it takes a scan to go on.
-func (t *tracker) read(ctx context.Context, files []*file, handle func(Chunk) error) error {
-	if t.buf == nil {
-		t.buf = make([]byte, sampleSize+chunkSize)
+// readChunk hands over the next lines of f, if there are any. After errChanged,
+// it takes a scan to go on.
+func (t *tracker) readChunk(ctx context.Context, f *file, handle func(Chunk) error) error {
+	buf := buffers.Get().(*[sampleSize + chunkSize]byte)
+	defer buffers.Put(buf)
+	before := f.mark
+	lines, err := t.nextLines(ctx, f, buf[:])
+	if !f.pending {
+		f.rest()
+		t.putAway(f)
 	}
-	for _, f := range files {
-		if !f.tracked {
-			continue
-		}
-		if err := t.readFile(ctx, f, handle); err != nil {
-			return err
-		}
-	}
-	return ctx.Err()
-}
-
-func (t *tracker) readFile(ctx context.Context, f *file, handle func(Chunk) error) error {
-	if f.archive != nil && (f.mark.Done || f.stalled == f.info.Size()) {
-		return nil
-	}
-	defer f.rest()
-	// Stop at today's end, or a fast writer would keep the other files waiting.
-	if info, err := f.handle.Stat(); err == nil {
-		f.info = info
-	}
-	for more := true; more; more = f.archive != nil || f.mark.Offset < f.info.Size() {
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-		lines, err := f.next(ctx, t.buf)
-		if f.misformed != "" && f.misformed != f.warned {
-			f.warned = f.misformed
-			t.logger.Warn(f.misformed, "path", f.path)
-		}
-		switch {
-		case err == nil:
-			if err := t.hand(Chunk{Path: f.path, Lines: lines, Position: t.position()}, handle); err != nil {
-				return err
-			}
-		case errors.Is(err, errTooLong):
-			t.logger.Warn(err.Error(), "path", f.path)
-		case errors.Is(err, errChanged):
-			t.orphan(f)
-			return err
-		case errors.Is(err, errCaughtUp):
-			if f.archive != nil {
-				f.mark, f.stalled = f.doneMark(), f.info.Size()
-			}
-			return nil
-		case ctx.Err() == nil:
-			f.stalled = f.info.Size()
-			t.fail(f.stage, fmt.Errorf("reading %s: %w", f.path, err))
-			return nil
-		}
+	switch {
+	case err != nil:
+		return err
+	case lines != nil:
+		return t.hand(Chunk{Path: f.path, Lines: lines, Position: t.positionAfter(f)}, handle)
+	case f.mark != before:
+		return t.hand(Chunk{Position: t.positionAfter(f)}, handle)
 	}
 	return nil
+}
+
+// nextLines moves f past its next lines, and notes whether it has more. It deals
+// with every error but errChanged and that of ctx.
+func (t *tracker) nextLines(ctx context.Context, f *file, buf []byte) ([]byte, error) {
+	misformed := f.misformed
+	lines, err := f.next(ctx, buf)
+	if f.misformed != misformed {
+		t.reportHealth()
+	}
+	if f.misformed != "" && f.misformed != f.warned {
+		f.warned = f.misformed
+		t.logger.Warn(f.misformed, "path", f.path)
+	}
+	// Stop at the size last seen, or a fast writer would keep Read from returning.
+	f.pending = f.archive != nil || f.mark.Offset < f.info.Size()
+	f.readErr = nil
+	switch {
+	case err == nil:
+		if f.stage == rotated {
+			f.keepAfter(f.info.ModTime())
+		}
+		return lines, nil
+	case errors.Is(err, errTooLong):
+		t.logger.Warn(err.Error(), "path", f.path)
+	case errors.Is(err, errMoved):
+		return nil, errChanged
+	case errors.Is(err, errChanged):
+		t.orphan(f)
+		return nil, err
+	case errors.Is(err, errCaughtUp):
+		f.pending, f.stalled = false, f.info.Size()
+		if f.archive != nil {
+			f.mark = f.doneMark()
+		}
+	case ctx.Err() != nil:
+		return nil, ctx.Err()
+	default:
+		f.pending, f.readErr = false, fmt.Errorf("reading %s: %w", f.path, err)
+		if f.archive != nil && !isExhausted(err) {
+			f.stalled = f.info.Size()
+		}
+		t.fail(f.stage, f.readErr)
+		t.reportHealth()
+	}
+	return nil, nil
 }
 
 // orphan takes the mark from a file that has lost its text.
@@ -168,22 +201,7 @@ func (t *tracker) orphan(f *file) {
 		f.mark.Ended = true
 		t.orphans = append(t.orphans, f.lastSeen())
 	}
-	f.tracked, f.mark = false, mark{}
-}
-
-// releaseDeleted closes the files that the scan found deleted, now that they
-// have been read, and reports whether there were any.
-func (t *tracker) releaseDeleted() bool {
-	return t.release(func(f *file) bool {
-		if f.listed || !f.deleted {
-			return false
-		}
-		if f.mark.Offset > sampleSize {
-			f.mark = f.doneMark()
-		}
-		t.orphan(f)
-		return true
-	})
+	f.untrack()
 }
 
 // release closes the files that gone selects, and reports whether there were any.
@@ -195,43 +213,8 @@ func (t *tracker) release(gone func(*file) bool) bool {
 		}
 		t.watcher.forget(f)
 		f.close()
+		f.pending = false
 		return true
 	})
 	return len(t.files) < before
-}
-
-// fail logs a failure, once while it lasts. Only that of a live log is an
-// error, since an old archive that cannot be read must not stop every scan.
-func (t *tracker) fail(s stage, err error) {
-	if _, again := t.warned[err.Error()]; !again {
-		t.logger.Warn("cannot read a log", "error", err)
-	}
-	if s == live && !t.warned[err.Error()] {
-		t.failures = append(t.failures, err)
-	}
-	t.warned[err.Error()] = true
-}
-
-// reportHealth reports the failures, and the live logs whose text is of no use.
-func (t *tracker) reportHealth() {
-	problems := slices.Clone(t.failures)
-	for _, f := range t.files {
-		if f.stage != live {
-			continue
-		}
-		if cause := misformed(f.head); cause != "" {
-			problems = append(problems, fmt.Errorf("reading %s: %s", f.path, cause))
-		}
-	}
-	t.health.report(errors.Join(problems...))
-}
-
-// clearFailures starts a new round, and forgets failures that the last did not repeat.
-func (t *tracker) clearFailures() {
-	t.failures = nil
-	for text, repeated := range t.warned {
-		if t.warned[text] = false; !repeated {
-			delete(t.warned, text)
-		}
-	}
 }

@@ -159,6 +159,9 @@ func BenchmarkIdlePoll(b *testing.B) {
 	defer t.close()
 	t.watcher = newWatcher(t.logger)
 	defer t.watcher.close()
+	for _, name := range []string{".", "log", "log.1", "log.2.gz", "log.3.gz", "log.4.gz"} {
+		d.age(name, time.Hour)
+	}
 	for b.Loop() {
 		require.NoError(b, t.catchUp(b.Context(), func(Chunk) error { return nil }))
 	}

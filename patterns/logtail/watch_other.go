@@ -21,7 +21,9 @@ func (*watcher) watchDirs([]glob) {}
 func (*watcher) watchFile(*file)  {}
 func (*watcher) forget(*file)     {}
 
-func (*watcher) wait(ctx context.Context, deadline time.Time, _ []glob) []*file {
-	backoff.Sleep(ctx, time.Until(deadline))
-	return nil
+func (*watcher) changes(ctx context.Context, wait bool, deadline time.Time, _ []glob) changes {
+	if wait {
+		backoff.Sleep(ctx, time.Until(deadline))
+	}
+	return changes{}
 }
