@@ -24,7 +24,7 @@ type File struct {
 	Path    string   // as given to Read; it appears in problems
 	Name    string   // the last element of Path, without .patterns or .pattern
 	Glob    string   // "file =": the log's path, perhaps with *, ? and [...]; may be empty
-	Journal Journal  // "journal =": what to read if Glob is empty or finds nothing; may be empty
+	Journal Journal  // "journal =": what to read if Glob is empty, or its log is not written; may be empty
 	Ports   Ports    // "ports ="
 	Exprs   []Expr   // in the order of the file
 	Notes   Problems // warnings

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"net/netip"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -48,11 +49,12 @@ type Match struct {
 // A Matcher is a compiled list of expressions. It is immutable, and safe for
 // concurrent use.
 type Matcher struct {
-	exprs     []compiled
-	filter    *prefilter.Filter
-	onTimeout func(*File, *Expr, []byte)
-	timeouts  atomic.Uint64
-	scanners  sync.Pool
+	exprs    []compiled
+	filter   *prefilter.Filter
+	files    []*File
+	opts     Options
+	timeouts *atomic.Uint64 // shared with the matchers from Filter
+	scanners sync.Pool
 }
 
 // Compile returns a Matcher for one or more expressions. If any is bad, it
@@ -97,7 +99,19 @@ func build(files []*File, opts Options) (*Matcher, Problems) {
 		problems = append(problems, bad.Problems()...)
 	}
 	filter := prefilter.New(append(c.clues, []prefilter.Clue{{repeatMarker}}))
-	return &Matcher{exprs: c.exprs, filter: filter, onTimeout: opts.OnTimeout}, problems
+	return &Matcher{exprs: c.exprs, filter: filter, files: slices.Clone(files), opts: opts, timeouts: new(atomic.Uint64)}, problems
+}
+
+// Filter returns a Matcher for those of m's files that keep accepts: m itself
+// if that is all of them. It has the same [Options], and the two share their [Stats].
+func (m *Matcher) Filter(keep func(*File) bool) *Matcher {
+	files := slices.DeleteFunc(slices.Clone(m.files), func(f *File) bool { return !keep(f) })
+	if len(files) == len(m.files) {
+		return m
+	}
+	kept, _ := build(files, m.opts) // New has reported the problems
+	kept.timeouts = m.timeouts
+	return kept
 }
 
 // repeatIndex stands for folded lines in the filter. They need a look of their
@@ -110,11 +124,16 @@ type Stats struct {
 }
 
 // Stats returns the matcher's figures.
-func (m *Matcher) Stats() Stats { return Stats{Timeouts: m.timeouts.Load()} }
+func (m *Matcher) Stats() Stats {
+	if m.timeouts == nil {
+		return Stats{}
+	}
+	return Stats{Timeouts: m.timeouts.Load()}
+}
 
 func (m *Matcher) timedOut(c *compiled, line []byte) {
 	m.timeouts.Add(1)
-	if m.onTimeout != nil {
-		m.onTimeout(c.file, c.expr, line)
+	if m.opts.OnTimeout != nil {
+		m.opts.OnTimeout(c.file, c.expr, line)
 	}
 }

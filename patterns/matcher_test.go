@@ -223,6 +223,27 @@ func TestTimeLimitIsReported(t *testing.T) {
 	assert.EqualValues(t, 1, m.Stats().Timeouts)
 }
 
+func TestFilter(t *testing.T) {
+	trial := &patterns.File{Name: "trial", Exprs: []patterns.Expr{{Text: `from __IP__`}}}
+	live := &patterns.File{Exprs: []patterns.Expr{{Text: `to __IP__`}, {Text: `^(?:a|aa)+(?=b)\S* __IP__`}}}
+	reported := 0
+	m, err := patterns.New([]*patterns.File{trial, live}, patterns.Options{
+		TimeLimit: time.Millisecond, OnTimeout: func(*patterns.File, *patterns.Expr, []byte) { reported++ },
+	})
+	require.NoError(t, err)
+	assert.Same(t, m, m.Filter(func(*patterns.File) bool { return true }))
+
+	const line = "from 192.0.2.1 to 192.0.2.2"
+	kept := m.Filter(func(f *patterns.File) bool { return f != trial })
+	assert.Equal(t, "192.0.2.2", found(kept, line))
+	assert.Equal(t, "192.0.2.1", found(m, line))
+	assert.Empty(t, found(m.Filter(func(*patterns.File) bool { return false }), line))
+
+	assert.Empty(t, found(kept, strings.Repeat("a", 200)+"! 192.0.2.1"))
+	assert.Equal(t, 1, reported)
+	assert.EqualValues(t, 1, m.Stats().Timeouts)
+}
+
 func TestNoAllocationPerLine(t *testing.T) {
 	folded := "Jan  5 10:00:00 gate sshd[1]: message repeated 2 times: [ " + failure("2001:db8::1") + "]\n"
 	log := append(authLog(6000), strings.Repeat(folded, 1000)...)
