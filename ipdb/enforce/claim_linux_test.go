@@ -16,7 +16,6 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/nftward/nftward/internal/ctxvalue"
 	"github.com/nftward/nftward/internal/nstest"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/ipdb/neverban"
@@ -72,7 +71,7 @@ func banThrough(ctx context.Context, enforcer ipdb.Enforcer, database, addr stri
 	if err := engine.Report(ctx, []ipdb.Offence{{Addr: netip.MustParseAddr(addr)}}); err != nil {
 		return err
 	}
-	return engine.Sync(ctxvalue.With[ipdb.Store](ctx, store))
+	return engine.Sync(ctx)
 }
 
 const accepted = "<nil>"

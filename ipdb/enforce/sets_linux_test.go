@@ -32,11 +32,11 @@ table inet filter {
 }`, declaration)
 }
 
-func openSets(t *testing.T, host *nstest.Host, declaration string) *Sets {
+func openSets(tb testing.TB, host *nstest.Host, declaration string) *Sets {
 	host.Nft(userFirewall(declaration))
 	sets, err := OpenSets(userSet4, SetsOptions{IPv6: userSet6, NetNS: host.NetNS()})
-	require.NoError(t, err)
-	t.Cleanup(func() { require.NoError(t, sets.Close()) })
+	require.NoError(tb, err)
+	tb.Cleanup(func() { require.NoError(tb, sets.Close()) })
 	return sets
 }
 

@@ -1,0 +1,55 @@
+package enforce
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+	"golang.org/x/sys/unix"
+
+	"github.com/nftward/nftward/internal/nstest"
+	"github.com/nftward/nftward/ipdb"
+)
+
+func processorTime(b *testing.B) time.Duration {
+	var used unix.Timespec
+	require.NoError(b, unix.ClockGettime(unix.CLOCK_PROCESS_CPUTIME_ID, &used))
+	return time.Duration(used.Nano())
+}
+
+// BenchmarkFlood extends 1,000 of 15,000 bans in each Update, and adds one. Its clock
+// goes as if there were 20 a second, so each ban's end moves by 0.75 s at a time.
+func BenchmarkFlood(b *testing.B) {
+	const inForce, extended = 15_000, 1000
+	for _, kind := range []struct{ name, sets string }{
+		{"table", ""}, {"hash", "flags timeout;"}, {"plain", " "}, {"interval", "flags interval, timeout;"},
+	} {
+		b.Run(kind.name, func(b *testing.B) {
+			host := nstest.NewHost(b)
+			var enforcer ipdb.Enforcer = openTable(b, host, Options{})
+			if kind.sets != "" {
+				enforcer = openSets(b, host, kind.sets)
+			}
+			bans := manyBans(inForce + b.N)
+			require.NoError(b, enforcer.Replace(b.Context(), bans[:inForce]))
+			require.NoError(b, enforcer.Maintain(b.Context()))
+			end := time.Now().Add(time.Hour)
+			b.ReportAllocs()
+			b.ResetTimer()
+			before := processorTime(b)
+			for i := range b.N {
+				end = end.Add(50 * time.Millisecond)
+				changed := append(slices.Clone(bans[i*extended%inForce:][:extended]), bans[inForce+i])
+				for j := range changed {
+					changed[j].Until = end
+				}
+				require.NoError(b, enforcer.Update(b.Context(), changed, nil))
+				if i%10 == 9 {
+					require.NoError(b, enforcer.Maintain(b.Context()))
+				}
+			}
+			b.ReportMetric((processorTime(b)-before).Seconds()*1000/float64(b.N), "CPU-ms/op")
+		})
+	}
+}
