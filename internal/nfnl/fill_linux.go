@@ -29,7 +29,8 @@ func (b *Batch) Fill(s *nftables.Set, elems iter.Seq[Element]) {
 	runs := b.newRuns(s, unix.NFT_MSG_NEWSETELEM)
 	n, threshold := 0, firstRest
 	for e := range elems {
-		if n++; n > threshold+restMargin {
+		n++
+		if n > threshold+restMargin {
 			runs.end()
 			b.rests = append(b.rests, rest{len(b.data), time.Duration(threshold) * restPerItem})
 			threshold *= 2

@@ -11,6 +11,8 @@ import (
 
 	"github.com/google/nftables"
 	"golang.org/x/sys/unix"
+
+	"github.com/nftward/nftward/internal/backoff"
 )
 
 // Generation returns a number that every commit in the namespace changes, ours
@@ -103,9 +105,7 @@ func (c *Conn) Elements(ctx context.Context, s *nftables.Set) ([]Element, error)
 		if err == nil && len(elems) == read || s.Dynamic && pause > time.Millisecond || pause > longestPause {
 			return elems, nil
 		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
+		if !backoff.Sleep(ctx, pause) {
 			return nil, ctx.Err()
 		}
 	}

@@ -21,6 +21,12 @@ func (w *Watch) Own(commit func() error) error {
 	return nil
 }
 
+// Unchanged reports whether all commits since the last audit were ours.
+func (w *Watch) Unchanged() bool {
+	generation, err := w.Conn.Generation()
+	return err == nil && generation == w.seen
+}
+
 // IfChanged runs audit if the ruleset has changed since one last succeeded.
 func (w *Watch) IfChanged(audit func() error) error {
 	generation, err := w.Conn.Generation()

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"math"
 	"time"
+
+	"github.com/nftward/nftward/internal/clockjump"
 )
 
 // An instant is a time on the wall clock, in Unix milliseconds.
@@ -39,8 +41,7 @@ const maxDrift = 2 * time.Second
 // but kernel timeouts ignore a change of it and stand still during suspend.
 type clock struct {
 	wall   func() time.Time
-	marked instant
-	steady time.Time // the monotonic time at marked
+	marked clockjump.Mark
 }
 
 func newClock(now func() time.Time) clock {
@@ -54,13 +55,14 @@ func (c *clock) now() instant { return instant(c.wall().UnixMilli()) }
 
 // mark notes that every timeout is about to be written afresh.
 func (c *clock) mark() instant {
-	c.marked, c.steady = c.now(), time.Now()
-	return c.marked
+	date := c.wall()
+	c.marked = clockjump.NewMark(date)
+	return instant(date.UnixMilli())
 }
 
 // check returns an error if the timeouts written since mark are off.
 func (c *clock) check() error {
-	drift := time.Duration(c.now()-c.marked)*time.Millisecond - time.Since(c.steady)
+	drift := c.marked.Drift(c.wall())
 	if drift.Abs() > maxDrift {
 		return fmt.Errorf("the clock jumped by %v, so the kernel's timeouts are wrong", drift.Round(time.Second))
 	}

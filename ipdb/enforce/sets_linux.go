@@ -84,10 +84,16 @@ func (s *Sets) Claim(ctx context.Context) error {
 
 // Close closes the connection and gives up the claim. It leaves the bans in the sets.
 func (s *Sets) Close() error {
-	err := errors.Join(s.conn.Close(), s.kernel.Close()) // first, to end a write that is under way
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return errors.Join(err, s.claims.close())
+	var err error
+	// After another's commit, the sets may be filled by a successor.
+	if s.started && s.watch.Unchanged() {
+		err = s.each(func(set *userSet) error {
+			return set.writeChanges(context.Background(), set.bans.postponed.takeDue(never))
+		})
+	}
+	return errors.Join(err, s.conn.Close(), s.kernel.Close(), s.claims.close())
 }
 
 // each calls f for both families, even if one fails.
@@ -108,7 +114,7 @@ func (s *Sets) Replace(ctx context.Context, bans []ipdb.Ban) error {
 	return s.outcome(s.each(func(set *userSet) error { return set.replace(ctx, bans) }))
 }
 
-// Update implements [ipdb.Enforcer].
+// Update implements [ipdb.Enforcer]. It postpones extensions as [Table.Update] does.
 func (s *Sets) Update(ctx context.Context, bans []ipdb.Ban, lifted []ipdb.Key) error {
 	if err := checkKeys(bans); err != nil {
 		return err

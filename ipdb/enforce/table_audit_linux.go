@@ -19,7 +19,7 @@ func (t *Table) audit(ctx context.Context) (nfnl.Layout, error) {
 	if t.fingerprint == "" {
 		sets = parseOwnSets(t.table, layout.Sets) // an earlier process's
 	}
-	if sets, err = t.genuine(sets); err != nil {
+	if sets, err = t.existing(sets); err != nil {
 		return layout, err
 	}
 	t.sets = sets
@@ -39,8 +39,8 @@ func (t *Table) audit(ctx context.Context) (nfnl.Layout, error) {
 	return layout, nil
 }
 
-// genuine returns those of the sets that the kernel has, with the right type.
-func (t *Table) genuine(sets []ownSet) (found []ownSet, err error) {
+// existing returns those of the sets that the kernel has, with the right type.
+func (t *Table) existing(sets []ownSet) (found []ownSet, err error) {
 	for _, set := range sets {
 		actual, err := t.kernel.Set(t.table, set.Name)
 		switch {
@@ -110,7 +110,8 @@ func (t *Table) listLost() (bool, error) {
 		}
 		i, stride := 0, part.NumRanges()/sampleSize+1
 		for r := range part.Ranges() {
-			if i++; i%stride != 0 {
+			i++
+			if i%stride != 0 {
 				continue
 			}
 			if present, err := t.has(t.sets[at], r.From().AsSlice()); !present {

@@ -124,10 +124,14 @@ func (t *Table) Claim(ctx context.Context) error {
 // Close closes the connection and gives up the claim. It leaves the bans and the
 // block list in force.
 func (t *Table) Close() error {
-	err := t.kernel.Close() // first, to end a write that is under way
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return errors.Join(err, t.claims.close())
+	var err error
+	// After another's commit, the sets may be those of a successor.
+	if t.bans != nil && t.watch.Unchanged() {
+		err = t.writeChanges(context.Background(), t.bans.postponed.takeDue(never), t.clock.now())
+	}
+	return errors.Join(err, t.kernel.Close(), t.claims.close())
 }
 
 // Replace implements [ipdb.Enforcer]. It leaves the block list alone.
@@ -145,6 +149,8 @@ func (t *Table) Replace(ctx context.Context, bans []ipdb.Ban) error {
 }
 
 // Update implements [ipdb.Enforcer]. Its cost does not grow with the bans in force.
+// Where it extends many long bans by up to 10 s each, as under a flood, it leaves
+// those extensions to a later Update or Maintain, or to Close.
 func (t *Table) Update(ctx context.Context, bans []ipdb.Ban, lifted []ipdb.Key) error {
 	if err := checkKeys(bans); err != nil {
 		return err
@@ -224,7 +230,7 @@ func (t *Table) Bans(ctx context.Context) ([]ipdb.Ban, error) {
 	if err != nil {
 		return nil, err
 	}
-	sets, err := t.genuine(parseOwnSets(t.table, layout.Sets))
+	sets, err := t.existing(parseOwnSets(t.table, layout.Sets))
 	if err != nil {
 		return nil, err
 	}

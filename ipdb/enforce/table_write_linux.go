@@ -160,7 +160,7 @@ func (t *Table) reconcile(ctx context.Context) error {
 func (t *Table) makeRoom() error {
 	t.bans.expire(t.clock.now())
 	if t.bans.size() > t.opts.MaxBans {
-		err := t.bans.triage(func(target target) (bool, error) {
+		err := t.bans.keepInForce(func(target target) (bool, error) {
 			set, ok := banSet(t.sets, target.shape())
 			if !ok {
 				return false, nil

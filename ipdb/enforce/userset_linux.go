@@ -146,7 +146,7 @@ func (u *userSet) refill(ctx context.Context) error {
 		return err
 	}
 	fill := func(goesFirst func(target) (bool, error)) error {
-		if err := u.bans.triage(goesFirst); err != nil {
+		if err := u.bans.keepInForce(goesFirst); err != nil {
 			return err
 		}
 		return u.fit(u.admit(), func([]target) error { return u.writeAll(ctx) })

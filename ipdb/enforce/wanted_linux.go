@@ -21,10 +21,11 @@ type ruleBan struct {
 // wantedBans are the bans that the kernel should have, kept so that no set ever has to be read. A
 // target is either in force, or waiting for room in the kernel.
 type wantedBans struct {
-	longest map[shape]map[target]ruleBan
-	others  map[target][]ruleBan // shorter bans, where several rules ban a target
-	waiting map[target]bool
-	ends    endQueue
+	longest   map[shape]map[target]ruleBan
+	others    map[target][]ruleBan // shorter bans, where several rules ban a target
+	waiting   map[target]bool
+	ends      endQueue
+	postponed postponed
 }
 
 // checkKeys refuses what could not have come from a store.
@@ -69,7 +70,8 @@ func (w *wantedBans) record(t target, c ruleBan, now instant) (before, after ins
 		bans = append(bans, c)
 		slices.SortFunc(bans, func(a, b ruleBan) int { return cmp.Compare(b.end, a.end) })
 		c = bans[0]
-		if w.others[t] = bans[1:]; len(bans) == 1 {
+		w.others[t] = bans[1:]
+		if len(bans) == 1 {
 			delete(w.others, t)
 		}
 	}
@@ -94,25 +96,29 @@ func (w *wantedBans) record(t target, c ruleBan, now instant) (before, after ins
 
 func (w *wantedBans) forget(t target) {
 	bans := w.longest[t.shape()]
-	if delete(bans, t); len(bans) == 0 {
+	delete(bans, t)
+	if len(bans) == 0 {
 		delete(w.longest, t.shape())
 	}
 	delete(w.others, t)
 	delete(w.waiting, t)
+	w.postponed.remove(t)
 }
 
 // update records bans and lifts. New targets wait. It returns, once each, those
-// that were in force and now have another end or none.
+// in force that are to be written now, because they have another end or none.
 func (w *wantedBans) update(bans []ipdb.Ban, lifted []ipdb.Key, now instant) []target {
-	changed := map[target]bool{}
+	changed := make(map[target]instant, len(bans)+len(lifted)) // with the end before
 	apply := func(k ipdb.Key, end instant) {
 		t := targetOf(k)
 		waited := w.waiting[t]
-		switch before, after := w.record(t, ruleBan{k.Rule, end}, now); {
-		case before == 0 && after != 0 && !changed[t]:
+		before, after := w.record(t, ruleBan{k.Rule, end}, now)
+		switch {
+		case before == after || waited || changed[t] != 0:
+		case before == 0:
 			w.waiting[t] = true
-		case before != after && !waited:
-			changed[t] = true
+		default:
+			changed[t] = before
 		}
 	}
 	// Bans first, so that a target that passes from one rule to another keeps its place.
@@ -122,7 +128,15 @@ func (w *wantedBans) update(bans []ipdb.Ban, lifted []ipdb.Key, now instant) []t
 	for _, k := range lifted {
 		apply(k, 0)
 	}
-	return slices.Collect(maps.Keys(changed))
+	var write []target
+	for t, before := range changed {
+		waits := len(changed) >= floodSize && w.postponed.add(t, before, w.end(t), now)
+		if !waits {
+			w.postponed.remove(t)
+			write = append(write, t)
+		}
+	}
+	return append(write, w.postponed.takeDue(now)...)
 }
 
 // expire forgets the targets whose time has come, and returns those that were in force.
@@ -169,8 +183,10 @@ func (w *wantedBans) admit(limit int) (admitted []target) {
 	return admitted
 }
 
-// triage makes every target wait, except those that the kernel has already.
-func (w *wantedBans) triage(inKernel func(target) (bool, error)) error {
+// keepInForce makes every target wait, except those that the kernel has already.
+// The caller then writes all that are in force afresh.
+func (w *wantedBans) keepInForce(inKernel func(target) (bool, error)) error {
+	w.postponed = postponed{}
 	clear(w.waiting)
 	for t := range w.all() {
 		present, err := inKernel(t)
@@ -221,7 +237,8 @@ const sampleSize = 1000
 func (w *wantedBans) sample(s shape, now instant) (targets []target) {
 	for t, end := range w.inForce(s) {
 		if end > now.add(maxDrift) {
-			if targets = append(targets, t); len(targets) == sampleSize {
+			targets = append(targets, t)
+			if len(targets) == sampleSize {
 				break
 			}
 		}

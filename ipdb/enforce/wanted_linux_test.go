@@ -62,3 +62,55 @@ func TestLiftsLeaveNothingBehind(t *testing.T) {
 	require.Empty(t, w.waiting)
 	require.Less(t, len(w.ends), 2000)
 }
+
+// The model is a kernel that ends each ban at the time last written.
+func TestPostponedExtensionsNeverEndABanEarly(t *testing.T) {
+	rng := rand.New(rand.NewPCG(9, 10))
+	pool := manyBans(5000)
+	w := newWantedBans(nil, 1)
+	kernel := map[target]instant{}
+	now, asked, written := instant(1), 0, 0
+	step := func(bans []ipdb.Ban, lifted []ipdb.Key) {
+		now = now.add(500 * time.Millisecond)
+		w.expire(now)
+		changed := append(w.update(bans, lifted, now), w.admit(len(pool))...)
+		asked, written = asked+len(bans), written+len(changed)
+		once := map[target]bool{}
+		for _, target := range changed {
+			require.False(t, once[target], "the kernel refuses a key that comes twice")
+			once[target], kernel[target] = true, w.end(target)
+		}
+		for _, b := range pool {
+			target := targetOf(b.Key)
+			if want, got := w.end(target), kernel[target]; (want > now) != (got > now) || want > now && (got > want || got.add(maxLag) < want) {
+				t.Fatalf("at %d, %v ends at %d in place of %d", now, b.Key, got, want)
+			}
+		}
+	}
+	for range 100 {
+		var bans []ipdb.Ban
+		var lifted []ipdb.Key
+		for i, b := range pool {
+			length := time.Hour
+			switch {
+			case rng.IntN(200) == 0:
+				lifted = append(lifted, b.Key)
+				continue
+			case i%50 == 0:
+				length = time.Duration(rng.IntN(120)) * time.Second
+			case i%10 == 0:
+				length = minLeft + time.Second
+			}
+			bans = append(bans, ipdb.Ban{Key: b.Key, Until: time.UnixMilli(int64(now.add(length)))})
+		}
+		step(bans, lifted)
+	}
+	require.Less(t, written, asked/5)
+	for range 140 {
+		step(nil, nil)
+	}
+	for target, end := range w.all() {
+		require.Equal(t, end, kernel[target])
+	}
+	require.Zero(t, w.postponed)
+}
