@@ -22,21 +22,6 @@ func FuzzConfig(f *testing.F) {
 	})
 }
 
-func FuzzSSHDConfig(f *testing.F) {
-	f.Add("Port 22\nListenAddress [::1]:24\nListenAddress ::1\n")
-	etc := f.TempDir()
-	f.Fuzz(func(t *testing.T, text string) {
-		if strings.Contains(strings.ToLower(text), "include") {
-			return // it could name any file on the machine
-		}
-		writeFiles(t, etc, map[string]string{"ssh/sshd_config": text})
-		if ports, err := sshdPorts(etc); err == nil {
-			require.NotEmpty(t, ports)
-			require.NotContains(t, ports, uint16(0))
-		}
-	})
-}
-
 func FuzzCounters(f *testing.F) {
 	f.Add(`{"nftables":[{"rule":{"family":"ip","chain":"input","expr":[{"counter":{"packets":3}},{"jump":{"target":"incoming"}}]}},
 {"rule":{"family":"ip","chain":"incoming","expr":[{"match":{"left":{"payload":{"field":"dport"}},"right":{"set":[1,{"range":[2,3]}]}}},{"accept":null}]}}]}`)

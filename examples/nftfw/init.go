@@ -18,8 +18,10 @@ import (
 	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/firewall/ruledir"
+	"github.com/nftward/nftward/firewall/sshd"
 	"github.com/nftward/nftward/internal/atomicfile"
 	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/internal/services"
 	"github.com/nftward/nftward/patterns/stock"
 )
 
@@ -69,14 +71,16 @@ type initResult struct {
 
 func chooseSSHPorts(texts []string) (ports []uint16, err error) {
 	for _, text := range texts {
-		if err := appendPort(&ports, text); err != nil {
-			return nil, cli.Usagef("--ssh-port: %w", err)
+		port, ok := services.Builtin().TCPPort(text)
+		if !ok {
+			return nil, cli.Usagef("--ssh-port: %s is not a port", diag.Quote(text))
 		}
+		ports = append(ports, port)
 	}
 	if len(ports) > 0 {
 		return ports, nil
 	}
-	if ports, err = sshdPorts("/etc"); err != nil {
+	if ports, err = sshd.Ports("/etc"); err != nil {
 		return nil, fmt.Errorf("cannot tell sshd's ports: %w; give them with --ssh-port", err)
 	}
 	if c := sshConnection(); c.Port != 0 && !slices.Contains(ports, c.Port) {

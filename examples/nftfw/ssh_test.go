@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"os/user"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"sync"
@@ -193,5 +194,13 @@ func TestFailedLoginsCutTheHostOff(t *testing.T) {
 			explanation := s.output("explain", addrs.offender, "ssh")
 			require.Regexp(t, `(?s)is blocked.*Pattern: +openssh.*Matches: +6 .*Failed password for.*nftfwedit -r`, explanation)
 		})
+	}
+}
+
+func writeFiles(t *testing.T, dir string, files map[string]string) {
+	for name, content := range files {
+		path := filepath.Join(dir, name)
+		require.NoError(t, os.MkdirAll(filepath.Dir(path), 0o755))
+		require.NoError(t, os.WriteFile(path, []byte(content), 0o644))
 	}
 }

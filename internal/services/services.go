@@ -100,6 +100,14 @@ func (t *Table) Port(name, protocol string) (port uint16, ok bool) {
 	return port, ok
 }
 
+// TCPPort reads a number from 1 to 65535, or the name of a TCP service.
+func (t *Table) TCPPort(text string) (port uint16, ok bool) {
+	if n, err := strconv.ParseUint(text, 10, 16); err == nil && n > 0 {
+		return uint16(n), true
+	}
+	return t.Port(text, "tcp")
+}
+
 // Name returns the name of the service on a port.
 func (t *Table) Name(port uint16, protocol string) (name string, ok bool) {
 	name, ok = t.names[portKey{port, strings.ToLower(protocol)}]

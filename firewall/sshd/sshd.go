@@ -1,6 +1,6 @@
-//go:build linux
-
-package main
+// Package sshd finds the ports of an OpenSSH server from its configuration. Use it
+// before loading a firewall that must not shut the administrator out.
+package sshd
 
 import (
 	"errors"
@@ -8,7 +8,6 @@ import (
 	"io/fs"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/nftward/nftward/internal/diag"
@@ -17,13 +16,14 @@ import (
 	"github.com/nftward/nftward/internal/textfile"
 )
 
-// maxSSHDFiles bounds what Include lines can pull in, loops included.
-const maxSSHDFiles = 256
+// maxFiles bounds what Include lines can pull in, loops included.
+const maxFiles = 256
 
-// sshdPorts returns the ports that sshd listens on, by its configuration under
-// etc and by systemd's socket unit for it.
-func sshdPorts(etc string) ([]uint16, error) {
-	c := sshdConfig{dir: filepath.Join(etc, "ssh")}
+// Ports returns the TCP ports that sshd listens on, in order and never none. It reads
+// ssh/sshd_config with the files that it includes, and systemd's socket units for sshd,
+// under the directory etc, which is normally "/etc". Without any, the port is 22.
+func Ports(etc string) ([]uint16, error) {
+	c := config{dir: filepath.Join(etc, "ssh")}
 	if err := c.read(filepath.Join(c.dir, "sshd_config"), c.directive); err != nil {
 		return nil, err
 	}
@@ -43,16 +43,16 @@ func sshdPorts(etc string) ([]uint16, error) {
 	return slices.Compact(c.listening), nil
 }
 
-type sshdConfig struct {
+type config struct {
 	dir                string
 	files              int
 	ports, listening   []uint16
 	addressWithoutPort bool
 }
 
-func (c *sshdConfig) read(path string, take func(keyword string, args []string) error) error {
-	if c.files++; c.files > maxSSHDFiles {
-		return fmt.Errorf("%s: more than %d files are included", path, maxSSHDFiles)
+func (c *config) read(path string, take func(keyword string, args []string) error) error {
+	if c.files++; c.files > maxFiles {
+		return fmt.Errorf("%s: more than %d files are included", path, maxFiles)
 	}
 	f, err := regular.Open(path)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -74,7 +74,7 @@ func (c *sshdConfig) read(path string, take func(keyword string, args []string) 
 	return lines.Err()
 }
 
-func (c *sshdConfig) readAll(glob string, take func(string, []string) error) error {
+func (c *config) readAll(glob string, take func(string, []string) error) error {
 	paths, err := filepath.Glob(glob)
 	for _, path := range paths {
 		if err := c.read(path, take); err != nil {
@@ -84,7 +84,7 @@ func (c *sshdConfig) readAll(glob string, take func(string, []string) error) err
 	return err
 }
 
-func (c *sshdConfig) directive(keyword string, args []string) error {
+func (c *config) directive(keyword string, args []string) error {
 	switch keyword {
 	case "port":
 		return appendPort(&c.ports, args[0])
@@ -106,7 +106,7 @@ func (c *sshdConfig) directive(keyword string, args []string) error {
 	return nil
 }
 
-func (c *sshdConfig) socketDirective(keyword string, args []string) error {
+func (c *config) socketDirective(keyword string, args []string) error {
 	if keyword != "listenstream" || strings.ContainsAny(args[0], "/@") || strings.HasPrefix(args[0], "vsock") {
 		return nil
 	}
@@ -123,10 +123,7 @@ func portOf(address string) (string, bool) {
 }
 
 func appendPort(to *[]uint16, text string) error {
-	port, ok := services.Builtin().Port(text, "tcp")
-	if n, err := strconv.ParseUint(text, 10, 16); err == nil && n > 0 {
-		port, ok = uint16(n), true
-	}
+	port, ok := services.Builtin().TCPPort(text)
 	if !ok {
 		return fmt.Errorf("%s is not a port", diag.Quote(text))
 	}
