@@ -12,6 +12,8 @@ import (
 
 	"github.com/nftward/nftward/blacknets"
 	"github.com/nftward/nftward/blacknets/asn"
+	"github.com/nftward/nftward/internal/atomicfile"
+	"github.com/nftward/nftward/internal/backoff"
 	"github.com/nftward/nftward/internal/persist"
 	"github.com/nftward/nftward/ipdb"
 )
@@ -34,7 +36,7 @@ type Guard struct {
 	systems       []System   // of the last good round, or from the state file
 	known         bool       // false until there has been either
 	exemptVersion uint64
-	written       *blacknets.Set // what the blocker holds; nil if that is in doubt
+	written       *blacknets.Set // what the blocker holds; nil if that is unknown
 	damagedState  bool
 	saveErr       error
 
@@ -77,37 +79,31 @@ func New(ranker Ranker, source asn.Source, exempt Exempt, opts Options) (*Guard,
 }
 
 // Run restores the saved bans, makes a round at once and then at every interval,
-// and between rounds follows the never-ban list and repairs the blocker. When ctx
-// ends it leaves the bans in force. Errors are logged, shown in [Stats] and retried.
+// and between rounds follows the never-ban list and repairs the blocker and a deleted
+// state file. When ctx ends it leaves the bans in force. Errors are logged, shown in [Stats] and retried.
 func (g *Guard) Run(ctx context.Context) error {
 	if g.opts.Blocker == nil {
 		return errNoBlocker
 	}
-	var keeper sync.WaitGroup
-	defer keeper.Wait()
-	keeper.Go(func() { // apart from the rounds, which can wait minutes for a server
-		for pause := time.Duration(0); sleep(ctx, pause); pause = maintainInterval {
+	if g.opts.StateFile != "" {
+		atomicfile.RemoveLeftovers(g.opts.StateFile)
+	}
+	var maintainer sync.WaitGroup
+	defer maintainer.Wait()
+	maintainer.Go(func() { // apart from the rounds, which can wait minutes for a server
+		for pause := time.Duration(0); backoff.Sleep(ctx, pause); pause = maintainInterval {
 			g.work.Lock()
 			_ = g.enforce(ctx, false)
 			g.work.Unlock()
 		}
 	})
-	for pause := time.Duration(0); sleep(ctx, pause); {
+	for pause := time.Duration(0); backoff.Sleep(ctx, pause); {
 		pause = g.opts.Interval
 		if _ = g.Update(ctx); g.Stats().RankErr != nil {
 			pause = g.opts.Retry
 		}
 	}
 	return nil
-}
-
-// sleep reports whether ctx is still going after the pause.
-func sleep(ctx context.Context, pause time.Duration) bool {
-	select {
-	case <-ctx.Done():
-	case <-time.After(pause):
-	}
-	return ctx.Err() == nil
 }
 
 // Update makes one round. When it returns nil, the new plan is saved and in
@@ -156,6 +152,14 @@ func (g *Guard) save() error {
 	return nil
 }
 
+func (g *Guard) stateDeleted() bool {
+	if g.opts.StateFile == "" {
+		return false
+	}
+	_, err := os.Stat(g.opts.StateFile)
+	return err != nil
+}
+
 // enforce brings the blocker into line with the systems. The caller holds g.work.
 func (g *Guard) enforce(ctx context.Context, changed bool) error {
 	if !g.known {
@@ -168,7 +172,10 @@ func (g *Guard) enforce(ctx context.Context, changed bool) error {
 		g.announce(ctx, g.Stats().Plan, plan)
 		g.record(func(s *Stats) { s.Plan = plan })
 	}
-	if g.saveErr != nil && !changed {
+	if g.saveErr == nil && g.stateDeleted() {
+		g.opts.Logger.WarnContext(ctx, "the file of network bans was deleted; writing it again", "path", g.opts.StateFile)
+		g.saveErr = g.save()
+	} else if g.saveErr != nil && !changed {
 		g.saveErr = g.save()
 	}
 	err := errors.Join(g.block(ctx, g.Stats().Plan.Addrs), g.saveErr, exemptErr)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/nftward/nftward/blacknets"
 	"github.com/nftward/nftward/blacknets/asn"
+	"github.com/nftward/nftward/internal/reserved"
 )
 
 // A Decision says whether a system is banned, and why.
@@ -131,7 +132,7 @@ func (g *Guard) locate(ctx context.Context, systems []System) error {
 // plan applies the guards that need no ranker and no source, so that it can be
 // repeated when the never-ban ranges change, or the options between runs.
 func (g *Guard) plan(systems []System) Plan {
-	plan, exempt := Plan{Systems: slices.Clone(systems), Addrs: new(blacknets.Set)}, g.exempt.Set()
+	plan, exempt := Plan{Systems: slices.Clone(systems), Addrs: new(blacknets.Set)}, g.exempt.Set().Union(translated())
 	for i := range plan.Systems {
 		s := &plan.Systems[i]
 		if slices.Contains(g.opts.NeverBan, s.AS) {
@@ -153,4 +154,15 @@ func (g *Guard) plan(systems []System) Plan {
 		}
 	}
 	return plan
+}
+
+// translated returns the NAT64 and Teredo ranges, which stand for all of IPv4
+// whichever system announces them.
+func translated() *blacknets.Set {
+	var b blacknets.Builder
+	for _, p := range reserved.Translated() {
+		b.AddPrefix(p)
+	}
+	set, _ := b.Set() // of valid prefixes
+	return set
 }

@@ -106,3 +106,9 @@ func TestPlanAgreesWithModel(t *testing.T) {
 		require.Equal(t, listed(addrs(want)), listed(plan.Addrs))
 	})
 }
+
+func TestTranslatedRangesAreNoPartOfASystem(t *testing.T) {
+	w := newWorld()
+	w.prefixes[1] = setOf("2001::/32 64:ff9b::/96 2001:db8:1::/48")
+	assert.Equal(t, "2001:db8:1::/48", w.round(t, w.guard(t, Options{}), counts{1: 20}))
+}

@@ -52,18 +52,27 @@ func NewStoreRanker(store ipdb.Store, locator Locator, opts StoreOptions) *Store
 }
 
 // Rank implements [Ranker], with the worst system first. It reads the whole store.
+// Offences dated over a day ahead do not count. If most are, it fails, since the
+// clock is more likely to be wrong.
 func (s *StoreRanker) Rank(ctx context.Context) ([]Rank, error) {
-	since := s.opts.Now().Add(-s.opts.Distance)
+	now, ahead := s.opts.Now(), 0
+	since, until := now.Add(-s.opts.Distance), now.Add(offender.MaxAhead)
 	counts := make(map[ipdb.Key]int) // a record that changes while we read comes twice
 	for r, err := range ipdb.Records(ctx, s.store, 0) {
 		if err != nil {
 			return nil, fmt.Errorf("read the offenders: %w", err)
 		}
-		if n := offencesSince(r, since); n > 0 {
+		if n := offencesBetween(r, since, until); n > 0 {
 			counts[r.Key] = n
-		} else {
-			delete(counts, r.Key)
+			continue
 		}
+		delete(counts, r.Key)
+		if r.Last().After(until) {
+			ahead++
+		}
+	}
+	if ahead > len(counts) {
+		return nil, fmt.Errorf("%d offenders are dated over a day ahead; check the clock", ahead)
 	}
 	seen := make(map[[16]byte]bool, len(counts))
 	ranks := make(map[asn.Number]Rank)
@@ -73,7 +82,7 @@ func (s *StoreRanker) Rank(ctx context.Context) ([]Rank, error) {
 		if err != nil {
 			return nil, err
 		}
-		if info.AS == 0 {
+		if info.AS == 0 || !offender.HasSystem(addr) {
 			continue
 		}
 		rank := ranks[info.AS]
@@ -88,7 +97,7 @@ func (s *StoreRanker) Rank(ctx context.Context) ([]Rank, error) {
 	return sorted[:min(len(sorted), s.opts.Top)], nil
 }
 
-func offencesSince(r ipdb.Record, since time.Time) int {
+func offencesBetween(r ipdb.Record, since, until time.Time) int {
 	tallies := append([]ipdb.Tally{r.Own}, r.Peers...)
 	var forgiven time.Time
 	for _, t := range tallies {
@@ -98,7 +107,7 @@ func offencesSince(r ipdb.Record, since time.Time) int {
 	}
 	sum := 0
 	for _, t := range tallies {
-		if t.Last.After(since) && t.First.After(forgiven) {
+		if t.Last.After(since) && !t.Last.After(until) && t.First.After(forgiven) {
 			sum += t.Count
 		}
 	}

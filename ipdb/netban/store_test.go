@@ -84,3 +84,30 @@ func BenchmarkRank100000Offenders(b *testing.B) {
 		require.Equal(b, 20, ranks[0].Offenders)
 	}
 }
+
+func rankOf(t *testing.T, table string, verdicts ...ipdb.Verdict) ([]Rank, error) {
+	db, err := asn.Read("test", strings.NewReader(table))
+	require.NoError(t, err)
+	store := ipdb.NewMemory(ipdb.MemoryOptions{})
+	_, err = store.Apply(t.Context(), ipdb.Batch{Verdicts: verdicts})
+	require.NoError(t, err)
+	return NewStoreRanker(store, db, StoreOptions{}).Rank(t.Context())
+}
+
+func TestOffencesDatedFarAheadDoNotRank(t *testing.T) {
+	const table = "192.0.2.0\t192.0.2.255\t1\tAU\tOne\n"
+	now := time.Now()
+	ahead := offence("192.0.2.9", now.AddDate(10, 0, 0), 1)
+	ranks, err := rankOf(t, table, ahead, offence("192.0.2.1", now, 1))
+	require.NoError(t, err)
+	assert.Equal(t, []Rank{{1, "One", 1, 1}}, ranks)
+
+	_, err = rankOf(t, table, ahead)
+	assert.ErrorContains(t, err, "check the clock", "a clock far behind releases nobody")
+}
+
+func TestTranslatedAddressesRankNoSystem(t *testing.T) {
+	ranks, err := rankOf(t, "2001::\t2001:0:ffff:ffff:ffff:ffff:ffff:ffff\t1\tAU\tRelay\n", offence("2001:0:c000:201::1", time.Now(), 1))
+	require.NoError(t, err)
+	assert.Empty(t, ranks)
+}

@@ -61,7 +61,7 @@ func (s *Shipper) encode(to *json.Encoder, r ipdb.Record, info asn.Info) error {
 		f.Addr:           offender.Of(r.Key.Prefix.Addr()),
 		f.Filter:         f.Term,
 	}
-	if info.AS != 0 {
+	if info.AS != 0 && offender.HasSystem(r.Key.Prefix.Addr()) {
 		doc[f.AS] = info.AS
 	}
 	if err := to.Encode(action); err != nil {

@@ -14,13 +14,14 @@ import (
 	"github.com/nftward/nftward/blacknets/asn"
 	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/ipdb/netban"
+	"github.com/nftward/nftward/ipdb/netban/internal/offender"
 )
 
 // RankerOptions configure a [Ranker].
 type RankerOptions struct {
 	Fields Fields
 	// Distance is how far back offences count, by the cluster's clock. The
-	// default is 7 days.
+	// default is 7 days. Those dated over a day ahead do not count.
 	Distance time.Duration
 	// Top is how many systems are ranked: those with the most offences. The
 	// default is 10.
@@ -61,7 +62,10 @@ func (r *Ranker) search(ctx context.Context) ([]netban.Rank, error) {
 		"timeout": fmt.Sprintf("%dms", r.client.opts.Timeout.Milliseconds()), // so that the cluster gives up when we do
 		"query": object{"bool": object{"filter": []object{
 			{"term": object{f.Filter: f.Term}},
-			{"range": object{timeField: object{"gte": fmt.Sprintf("now-%ds", max(r.opts.Distance/time.Second, 1))}}},
+			{"range": object{timeField: object{
+				"gte": fmt.Sprintf("now-%ds", max(r.opts.Distance/time.Second, 1)),
+				"lte": fmt.Sprintf("now+%ds", offender.MaxAhead/time.Second),
+			}}},
 		}}},
 		"aggs": object{"systems": object{
 			"terms": object{"field": f.AS, "size": r.opts.Top},

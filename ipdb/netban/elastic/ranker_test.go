@@ -24,7 +24,7 @@ func TestSearch(t *testing.T) {
 		assert.Equal(t, "POST /syslog-*,other/_search?allow_partial_search_results=false", r.Method+" "+r.URL.Path+"?"+r.URL.RawQuery)
 		query, _ := io.ReadAll(r.Body)
 		assert.JSONEq(t, `{"size":0,"timeout":"60000ms",
-			"query":{"bool":{"filter":[{"term":{"ssh_action":"Failed"}},{"range":{"@timestamp":{"gte":"now-604800s"}}}]}},
+			"query":{"bool":{"filter":[{"term":{"ssh_action":"Failed"}},{"range":{"@timestamp":{"gte":"now-604800s","lte":"now+86400s"}}}]}},
 			"aggs":{"systems":{"terms":{"field":"asn.asn","size":10},"aggs":{"offenders":{"cardinality":{"field":"asn.ip"}}}}}}`, string(query))
 		_, _ = io.WriteString(w, result(oneBucket+`,{"key":"AS2","doc_count":3,"offenders":{"value":2}},
 			{"key":3.0,"doc_count":1,"offenders":{"value":1}},{"key":0},{"key":"unknown"}`))

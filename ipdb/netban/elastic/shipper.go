@@ -16,6 +16,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/nftward/nftward/internal/backoff"
 	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/ipdb/netban"
@@ -85,19 +86,15 @@ func NewShipper(client *Client, name string, store ipdb.Store, locator netban.Lo
 // Run ships at every interval until ctx ends. Errors are logged, shown in
 // [ShipperStats] and retried.
 func (s *Shipper) Run(ctx context.Context) error {
-	for ticks := time.Tick(s.opts.Interval); ; {
+	for pause := time.Duration(0); backoff.Sleep(ctx, pause); pause = s.opts.Interval {
 		failing := s.Stats().Err != nil
 		if err := s.Ship(ctx); err != nil && !failing && ctx.Err() == nil {
 			s.opts.Logger.ErrorContext(ctx, "offences wait in the store", "error", err)
 		} else if err == nil && failing {
 			s.opts.Logger.InfoContext(ctx, "offences are shipped again")
 		}
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-ticks:
-		}
 	}
+	return nil
 }
 
 // Ship sends all that is new, after installing the index template. Searches see
