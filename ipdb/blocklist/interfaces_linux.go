@@ -46,7 +46,7 @@ func listInterfaces(netNS int) (map[string][]netip.Addr, error) {
 }
 
 // watchInterfaces calls refresh at once, and after each change to a link or an address.
-func watchInterfaces(ctx context.Context, netNS int, refresh func() error) error {
+func watchInterfaces(ctx context.Context, netNS int, refresh func()) error {
 	conn, err := events.Dial(unix.NETLINK_ROUTE, &events.Config{
 		NetNS:  netNS,
 		Groups: unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR,
@@ -58,9 +58,8 @@ func watchInterfaces(ctx context.Context, netNS int, refresh func() error) error
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	raw, err := conn.SyscallConn()
 	for err == nil {
-		if err = refresh(); err == nil {
-			err = raw.Read(drain)
-		}
+		refresh()
+		err = raw.Read(drain)
 	}
 	if ctx.Err() != nil {
 		return nil

@@ -11,7 +11,7 @@ import (
 
 func listInterfaces(int) (map[string][]netip.Addr, error) { return nil, nil }
 
-func watchInterfaces(ctx context.Context, _ int, _ func() error) error {
+func watchInterfaces(ctx context.Context, _ int, _ func()) error {
 	<-ctx.Done()
 	return nil
 }

@@ -89,6 +89,12 @@ func removeStale(path string) error {
 	return err
 }
 
+// deleted reports whether the path no longer leads to the socket.
+func (l *listener) deleted() bool {
+	now, err := os.Lstat(l.path)
+	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENOTDIR) || err == nil && !os.SameFile(now, l.file)
+}
+
 func (l *listener) close() error {
 	var err error
 	if now, gone := os.Lstat(l.path); gone == nil && os.SameFile(now, l.file) {

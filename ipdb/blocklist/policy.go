@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/nftward/nftward/internal/backoff"
 	"github.com/nftward/nftward/internal/reserved"
 	"github.com/nftward/nftward/ipdb"
 )
@@ -17,6 +18,9 @@ type PolicyOptions struct {
 	// NetNS is a descriptor of the network namespace whose interfaces the rules
 	// name. It must stay open while the policy is in use. 0 is the process's own.
 	NetNS int
+	// OnHealth, if set, is told by [Policy.Run] why it cannot follow the interfaces,
+	// and nil when it can.
+	OnHealth func(error)
 }
 
 // A Policy is an [ipdb.Policy] that judges offences by their [ipdb.Socket] and a
@@ -63,13 +67,30 @@ func (p *Policy) publish(t tables) error {
 	return nil
 }
 
-// Run follows the interfaces and their addresses until ctx ends.
+// Run follows the interfaces and their addresses until ctx ends. It fails only if it
+// cannot begin. Later the last addresses stay in use while it tries again.
 func (p *Policy) Run(ctx context.Context) error {
-	return watchInterfaces(ctx, p.opts.NetNS, func() error {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		return p.publish(*p.tables.Load())
+	tell := func(err error) {
+		if p.opts.OnHealth != nil {
+			p.opts.OnHealth(err)
+		}
+	}
+	return watchInterfaces(ctx, p.opts.NetNS, func() {
+		delay := backoff.Delay{Max: 2 * time.Second}
+		for {
+			err := p.refresh()
+			tell(err)
+			if err == nil || !delay.Wait(ctx) {
+				return
+			}
+		}
 	})
+}
+
+func (p *Policy) refresh() error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.publish(*p.tables.Load())
 }
 
 // A Match is the rule for an offence, and where it comes from.
@@ -79,7 +100,8 @@ type Match struct {
 	Local, Remote []Line
 
 	// Key is what is counted and banned. Its prefix is longer than the name's
-	// mask asks where that would take in the address of a remote line that never bans.
+	// mask asks where that would take in the address of a remote line that never bans,
+	// or a NAT64 or Teredo address.
 	Key     ipdb.Key
 	Limit   int           // nfail; 0 never bans
 	Disable time.Duration // may be [ipdb.Forever]
@@ -122,7 +144,7 @@ func (p *Policy) match(o *ipdb.Offence) (m Match, ok bool) {
 	m.Key = ipdb.Key{Prefix: netip.PrefixFrom(peer, peer.BitLen()), Scope: scope}
 	if a.bits != star && a.bits < peer.BitLen() {
 		// This cannot fail, since nothing is inside a single address.
-		m.Key.Prefix, _ = reserved.Narrow(netip.PrefixFrom(peer, a.bits).Masked(), peer, func(p netip.Prefix) bool {
+		m.Key.Prefix, _ = reserved.Narrow(reserved.Mask(peer, a.bits, a.bits), peer, func(p netip.Prefix) bool {
 			return t.spared.cutInside(ipdb.Key{Prefix: p, Scope: scope})
 		})
 	}

@@ -270,3 +270,14 @@ func BenchmarkJudge(b *testing.B) {
 		})
 	}
 }
+
+func TestTranslatedAddressesCountSingly(t *testing.T) {
+	p := policyOf(t, read(t, "ssh * * * /64 3 1h"))
+	for peer, want := range map[string]string{
+		"64:ff9b::cb00:7107": "64:ff9b::cb00:7107/128",
+		"2001:0:c000:201::7": "2001:0:c000:201::7/128",
+		"2001:db8:7::7":      "2001:db8:7::/64",
+	} {
+		assert.Equal(t, want+" blocklistd 3 1h0m0s", outcome(p, "tcp [2001:db8::1]:22 "+peer))
+	}
+}

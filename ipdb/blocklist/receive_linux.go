@@ -57,7 +57,7 @@ type datagram struct {
 // receive reads a socket until ctx ends and the socket is empty. It never waits
 // for the store: the kernel's queue is short and common to all users, and
 // libblocklist drops what does not fit there.
-func (s *Server) receive(ctx context.Context, l *listener) error {
+func (s *Server) receive(ctx context.Context, l *listener, onHealth func(error)) error {
 	raw, err := l.conn.SyscallConn()
 	if err != nil {
 		return err
@@ -66,8 +66,13 @@ func (s *Server) receive(ctx context.Context, l *listener) error {
 	data := make([]byte, wire.MaxLen+1)
 	control := make([]byte, unix.CmsgSpace(unix.SizeofUcred)+unix.CmsgSpace(4*maxDescriptors))
 	var d datagram
-	var failed error
+	var failed, shortage error
+	// A report comes with a descriptor, which the kernel drops if there is no room for it.
+	spare := spareDescriptor(-1)
+	defer spare.release()
 	next := func(fd uintptr) bool {
+		spare.release()
+		defer spare.reserve(fd)
 		n, controlLen, flags, _, err := unix.Recvmsg(int(fd), data, control, unix.MSG_CMSG_CLOEXEC|unix.MSG_DONTWAIT)
 		if errors.Is(err, unix.EAGAIN) {
 			return false
@@ -75,6 +80,10 @@ func (s *Server) receive(ctx context.Context, l *listener) error {
 		if failed = err; err == nil {
 			d = datagram{data: data[:n], fds: d.fds[:0], clipped: flags&unix.MSG_CTRUNC != 0}
 			d.parseControl(control[:controlLen])
+			if now := d.shortage(fd); (now == nil) != (shortage == nil) {
+				shortage = now
+				onHealth(shortage)
+			}
 			s.handle(ctx, &d)
 		}
 		return true
@@ -92,6 +101,35 @@ func (s *Server) receive(ctx context.Context, l *listener) error {
 			more = next(fd)
 		}
 	})
+}
+
+// A spareDescriptor keeps one number free between reads. It is -1 while it holds none.
+type spareDescriptor int
+
+func (s *spareDescriptor) reserve(copyOf uintptr) {
+	if fd, err := unix.FcntlInt(copyOf, unix.F_DUPFD_CLOEXEC, 0); err == nil {
+		*s = spareDescriptor(fd)
+	}
+}
+
+func (s *spareDescriptor) release() {
+	if *s >= 0 {
+		_, *s = unix.Close(int(*s)), -1
+	}
+}
+
+// shortage returns an error if the message lost its descriptor because this process has too many.
+func (d *datagram) shortage(socket uintptr) error {
+	if !d.clipped || len(d.fds) > 0 {
+		return nil
+	}
+	probe := spareDescriptor(-1)
+	defer probe.release()
+	probe.reserve(socket)
+	if probe >= 0 {
+		return nil
+	}
+	return errors.New("the process is out of descriptors, so reports are lost; raise its limit on open files")
 }
 
 func (d *datagram) parseControl(b []byte) {

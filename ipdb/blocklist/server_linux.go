@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/time/rate"
 
+	"github.com/nftward/nftward/internal/backoff"
 	"github.com/nftward/nftward/ipdb"
 )
 
@@ -53,7 +54,7 @@ type ServerStats struct {
 	NoPeer       uint64 `json:"no_peer"`       // the socket has no peer, and the message cannot name one
 	Overflow     uint64 `json:"overflow"`      // its user had too many waiting, or they could never be stored
 
-	Err error `json:"-"` // why reports cannot be stored now, or nil
+	Err error `json:"-"` // why reports cannot be received or stored now, or nil
 }
 
 // A Server takes reports from libblocklist and package report.
@@ -73,8 +74,8 @@ type Server struct {
 	dropped            [drops]atomic.Uint64
 	warnings           [drops]rate.Sometimes
 
-	mu  sync.Mutex
-	err error
+	mu     sync.Mutex
+	faults []error // of storing, and then of each listener
 }
 
 // Listen makes a socket at each path, in place of one whose daemon has died. If
@@ -105,6 +106,7 @@ func Listen(paths []string, to Reporter, opts ServerOptions) (*Server, error) {
 		}
 		s.listeners = append(s.listeners, l)
 	}
+	s.faults = make([]error, 1+len(paths))
 	return s, nil
 }
 
@@ -119,12 +121,12 @@ func (s *Server) Close() (err error) {
 
 // Run receives reports until ctx ends, and may be called once. While the
 // Reporter fails they wait, and are offered again. Those that wait at the end
-// get five seconds more.
+// get five seconds more. A socket that is deleted is made again.
 func (s *Server) Run(ctx context.Context) error {
 	defer s.closer.wait()
 	receivers, receiving := errgroup.WithContext(ctx)
-	for _, l := range s.listeners {
-		receivers.Go(func() error { return s.receive(receiving, l) })
+	for i := range s.listeners {
+		receivers.Go(func() error { return s.serve(receiving, i) })
 	}
 	storing, giveUp := context.WithCancel(context.WithoutCancel(ctx))
 	defer giveUp()
@@ -137,6 +139,41 @@ func (s *Server) Run(ctx context.Context) error {
 	defer time.AfterFunc(5*time.Second, giveUp).Stop()
 	storer.Wait()
 	return err
+}
+
+// serve receives on one path, and listens there anew whenever the socket has been deleted.
+func (s *Server) serve(ctx context.Context, i int) error {
+	report := func(err error) { s.setFault(ctx, 1+i, err, "cannot receive reports", "receiving reports again") }
+	for {
+		l := s.listeners[i]
+		present, cancel := context.WithCancel(ctx)
+		var watcher sync.WaitGroup
+		watcher.Go(func() {
+			defer cancel()
+			for backoff.Sleep(present, time.Second) && !l.deleted() {
+			}
+		})
+		err := s.receive(present, l, report)
+		cancel()
+		watcher.Wait()
+		if err != nil || ctx.Err() != nil {
+			return err
+		}
+		report(fmt.Errorf("the socket %s was deleted", l.path))
+		delay := backoff.Delay{Max: time.Second}
+		for {
+			next, err := listen(l.path)
+			if err == nil {
+				_, s.listeners[i] = l.conn.Close(), next
+				report(nil)
+				break
+			}
+			report(fmt.Errorf("listen on %s: %w", l.path, err))
+			if !delay.Wait(ctx) {
+				return nil
+			}
+		}
+	}
 }
 
 const (
@@ -172,9 +209,10 @@ func (s *Server) store(ctx context.Context, last <-chan struct{}) {
 // report offers a batch until it is taken. An error means that none of it was,
 // so nothing counts twice.
 func (s *Server) report(ctx context.Context, batch []ipdb.Offence) {
-	for pause := commitGap; ; pause = min(2*pause, time.Second) {
+	delay := backoff.Delay{Min: commitGap, Max: time.Second}
+	for {
 		err := s.to.Report(ctx, batch)
-		s.setHealth(ctx, err)
+		s.setFault(ctx, 0, err, "cannot store reports", "storing reports again")
 		switch {
 		case err == nil:
 			s.reported.Add(uint64(len(batch)))
@@ -183,23 +221,21 @@ func (s *Server) report(ctx context.Context, batch []ipdb.Offence) {
 			s.dropped[dropOverflow].Add(uint64(len(batch)))
 			return
 		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(pause):
-		}
+		delay.Wait(ctx)
 	}
 }
 
-func (s *Server) setHealth(ctx context.Context, err error) {
+// setFault logs a fault when it appears, changes or goes.
+func (s *Server) setFault(ctx context.Context, i int, err error, failing, working string) {
 	s.mu.Lock()
-	before := s.err
-	s.err = err
+	before := s.faults[i]
+	s.faults[i] = err
 	s.mu.Unlock()
 	switch {
-	case err != nil && before == nil:
-		s.opts.Logger.ErrorContext(ctx, "cannot store reports", "error", err)
+	case err != nil && (before == nil || before.Error() != err.Error()):
+		s.opts.Logger.ErrorContext(ctx, failing, "error", err)
 	case err == nil && before != nil:
-		s.opts.Logger.InfoContext(ctx, "storing reports again")
+		s.opts.Logger.InfoContext(ctx, working)
 	}
 }
 
@@ -218,6 +254,6 @@ func (s *Server) Stats() ServerStats {
 		NoPeer:       s.dropped[dropNoPeer].Load(),
 		Overflow:     s.dropped[dropOverflow].Load(),
 		Received:     s.received.Load(),
-		Err:          s.err,
+		Err:          errors.Join(s.faults...),
 	}
 }
