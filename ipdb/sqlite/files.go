@@ -14,6 +14,9 @@ import (
 // companions are the suffixes of the files that SQLite keeps beside a database.
 var companions = []string{"-wal", "-shm", "-journal"}
 
+// freshSuffix names a database that is still being written.
+const freshSuffix = ".new"
+
 var (
 	errDeleted  = errors.New("the database was deleted while it was open")
 	errReplaced = errors.New("the database was replaced while it was open")
@@ -70,7 +73,7 @@ func removeCompanions(path string) error {
 // replace has fill write a database under another name, and then moves it to path.
 // It gets the mode and owner of like, unless that is nil.
 func replace(path string, like fs.FileInfo, fill func(fresh string) error) error {
-	fresh := path + ".new"
+	fresh := path + freshSuffix
 	if err := remove(fresh); err != nil {
 		return err
 	}

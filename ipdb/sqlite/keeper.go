@@ -116,6 +116,7 @@ func (k *Keeper) prepare(ctx context.Context) error {
 	if _, err := k.recover(ctx, nil); err != nil || k.store != nil {
 		return err
 	}
+	_ = remove(k.path + freshSuffix) // left by a killed process, and only in the way
 	if info, err := os.Stat(k.path); isGone(err) || err == nil && info.Mode().IsRegular() && info.Size() == 0 {
 		if err := k.createWithBans(ctx); err != nil {
 			return err
@@ -184,7 +185,6 @@ func (k *Keeper) carryOnUnsaved(ctx context.Context, err error) {
 		k.opts.Logger.ErrorContext(ctx, "nothing is saved any more", "error", err)
 	}
 	k.unsaved.set(err)
-	k.store.db.SetMaxOpenConns(max(k.store.db.Stats().OpenConnections, 2)) // so that calls wait for one, and do not fail
 }
 
 // recover answers a fault of the open store, or else damage that err reports.

@@ -4,6 +4,7 @@ package sqlite_test
 
 import (
 	"context"
+	"errors"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -154,6 +155,10 @@ func TestKeeperCarriesOnWhileItCannotWriteBack(t *testing.T) {
 		require.ErrorContains(t, k.Err(), "cannot be written back")
 		_, err := s.Apply(t.Context(), ipdb.Batch{Checkpoints: []ipdb.Checkpoint{{Name: "log", Value: []byte("8")}}})
 		require.NoError(t, err)
+		tx, err := s.DB().Begin()
+		require.NoError(t, err)
+		_, err = s.Get(t.Context(), bannedKey)
+		require.NoError(t, errors.Join(err, tx.Rollback()), "a second connection works too")
 		require.NoError(t, os.Remove(dir))
 	})
 	require.NoError(t, k.Err())

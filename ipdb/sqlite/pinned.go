@@ -25,19 +25,7 @@ func openPinned(ctx context.Context, path string, opts Options) (*pinned, error)
 	}
 	p := &pinned{Store: store, file: store.file, logs: map[string]fs.FileInfo{}}
 	store.db.SetMaxOpenConns(maxConns + 1)
-	err = store.retry(ctx, func() (err error) {
-		if p.conn == nil {
-			if p.conn, err = store.db.Conn(ctx); err != nil {
-				return err
-			}
-		}
-		// A connection opens the log at its first read.
-		_, err = p.conn.ExecContext(ctx, `SELECT version FROM nftward_format`)
-		return err
-	})
-	if err == nil { // one for the pool, which can open none once the file is gone
-		_, err = store.Checkpoint(ctx, "")
-	}
+	err = p.connectAll(ctx)
 	if err == nil {
 		p.dir, err = os.Stat(filepath.Dir(path))
 	}
@@ -50,6 +38,34 @@ func openPinned(ctx context.Context, path string, opts Options) (*pinned, error)
 		}
 	}
 	return p, nil
+}
+
+// connectAll opens every connection now, and keeps the first. Later the file may be
+// gone, or the process out of descriptors.
+func (p *pinned) connectAll(ctx context.Context) error {
+	for range maxConns + 1 {
+		var conn *sql.Conn
+		err := p.retry(ctx, func() (err error) {
+			conn, err = p.db.Conn(ctx)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		if p.conn == nil {
+			p.conn = conn
+		} else {
+			defer conn.Close() // back to the pool
+		}
+		err = p.retry(ctx, func() error { // a connection opens the log at its first read
+			_, err := conn.ExecContext(ctx, `SELECT version FROM nftward_format`)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (p *pinned) close() error {
