@@ -15,9 +15,13 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"golang.org/x/net/netutil"
 
 	"github.com/nftward/nftward/ipdb"
 )
+
+// maxClients keeps idle clients from using up the descriptors that banning needs.
+const maxClients = 64
 
 // An Endpoint serves /metrics. A nil one is switched off, and its methods do nothing.
 type Endpoint struct {
@@ -45,7 +49,7 @@ func Listen(service, address string) (*Endpoint, error) {
 	}
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	return &Endpoint{service: service, listener: listener, registry: registry}, nil
+	return &Endpoint{service: service, listener: netutil.LimitListener(listener, maxClients), registry: registry}, nil
 }
 
 // A Label tells apart metrics of one name.

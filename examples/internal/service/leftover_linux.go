@@ -18,6 +18,6 @@ func WarnOfLeftover(ctx context.Context, log *slog.Logger, table string) {
 	}
 	defer conn.Close()
 	if layout, _ := conn.Layout(ctx, &nftables.Table{Family: nftables.TableFamilyINet, Name: table}); layout.Fingerprint != "" {
-		log.Warn("a table from another configuration still bans", "remedy", "nft delete table inet "+table)
+		log.Warn("a table from another configuration still bans", "remedy", "unless another instance uses it: nft delete table inet "+table)
 	}
 }
