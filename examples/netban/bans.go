@@ -101,7 +101,7 @@ func unban(ctx context.Context, w, notes io.Writer, c *config, entry netipx.IPRa
 	if !found {
 		fmt.Fprintln(w, "There is no ban or count to clear.")
 	}
-	if !daemonRunning(c) {
+	if !service.Locked(c.state(lockName)) {
 		fmt.Fprintln(notes, "netban: the service is not running, so the kernel's bans change only when it starts")
 	}
 	if c.net != nil {

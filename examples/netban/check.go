@@ -24,7 +24,7 @@ func check(ctx context.Context, w io.Writer, c *config) error {
 			return err
 		}
 		say("local: reads %s", logs.name)
-		say("local: bans after %d failures, for %v, in %s", l.limit, l.timeout, l.sets.place(localTable))
+		say("local: bans after %d failures, for %v, in %s", l.limit, l.timeout, l.place)
 	}
 	if n := c.net; n != nil {
 		if _, err := c.loadNet(ctx, commandLogger()); err != nil {
@@ -35,7 +35,7 @@ func check(ctx context.Context, w io.Writer, c *config) error {
 			evidence = "the index " + n.index
 		}
 		say("net: ranks the top %d of the last %v in %s, every %v, or %v after a failure", n.buckets, n.distance, evidence, n.interval, n.retry)
-		say("net: bans above %d offenders, with prefixes from %s, in %s", n.limit, n.prefixes, n.sets.place(netTable))
+		say("net: bans above %d offenders, with prefixes from %s, in %s", n.limit, n.prefixes, n.place)
 		say("net: bans at most a /%d and a /%d, and never %v", n.capIPv4, n.capIPv6, n.neverBan)
 		if n.shipIndex != "" {
 			say("net: ships offences to %s-*", n.shipIndex)
@@ -49,10 +49,10 @@ func check(ctx context.Context, w io.Writer, c *config) error {
 	return err
 }
 
-func (s userSets) place(table string) string {
+func (s place) String() string {
 	switch {
 	case !s.named():
-		return "table inet " + table
+		return "table inet " + s.table
 	case s.ipv4Only():
 		return fmt.Sprintf("set %v (IPv4 only)", s.ipv4)
 	}

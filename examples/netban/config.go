@@ -36,14 +36,23 @@ type config struct {
 	net   *netConfig   // likewise
 }
 
-// userSets are the sets that a module fills. Without them it has a table of its own.
-type userSets struct{ ipv4, ipv6 nftset.Set }
+// A place is where a module's bans go: the user's sets, or else a table of its own.
+type place struct {
+	ipv4, ipv6 nftset.Set
+	table      string
+}
 
-func (s userSets) named() bool    { return s.ipv4 != nftset.Set{} }
-func (s userSets) ipv4Only() bool { return s.named() && s.ipv6 == nftset.Set{} }
+func (s place) named() bool    { return s.ipv4 != nftset.Set{} }
+func (s place) ipv4Only() bool { return s.named() && s.ipv6 == nftset.Set{} }
+
+func (s *place) defaultTo(table string) {
+	if !s.named() {
+		s.table = cmp.Or(s.table, table)
+	}
+}
 
 type localConfig struct {
-	sets     userSets
+	place    place
 	files    []string
 	patterns []string
 	redisDB  int // -1 for none
@@ -52,7 +61,7 @@ type localConfig struct {
 }
 
 type netConfig struct {
-	sets             userSets
+	place            place
 	distance         time.Duration
 	limit, buckets   int
 	interval, retry  time.Duration
@@ -161,10 +170,14 @@ func (c *config) derive() {
 	if c.local != nil && c.local.redisDB >= 0 {
 		c.fleet = cmp.Or(c.fleet, fmt.Sprintf("redis://localhost:6379/%d", c.local.redisDB))
 	}
+	if c.local != nil {
+		c.local.place.defaultTo(localTable)
+	}
 	n := c.net
 	if n == nil {
 		return
 	}
+	n.place.defaultTo(netTable)
 	if n.shipIndex != "" {
 		n.index = cmp.Or(n.index, n.shipIndex+"-*")
 	}
@@ -184,18 +197,20 @@ func (c *config) conflicts(file *ini.File) (problems diag.Problems) {
 	}
 	refuse(c.local == nil && c.net == nil, "", "", "there is neither a [local] nor a [net] section", "add one; a line with [local] is enough")
 	taken := map[nftset.Set]bool{}
-	checkSets := func(section string, s userSets) {
+	checkSets := func(section string, s place) {
 		refuse(!s.named() && s.ipv6 != nftset.Set{}, section, "set-name6", "set-name6 is there without set-name", "name a set for IPv4 too, or neither")
+		refuse(s.named() && s.table != "", section, "table", "there is both a table and a set-name", "keep one")
 		for i, set := range []nftset.Set{s.ipv4, s.ipv6} {
 			refuse(taken[set], section, []string{"set-name", "set-name6"}[i], fmt.Sprintf("set %v is named twice", set), "declare one for each use")
 			taken[set] = set != nftset.Set{}
 		}
 	}
 	if c.local != nil {
-		checkSets("local", c.local.sets)
+		checkSets("local", c.local.place)
 	}
 	if n := c.net; n != nil {
-		checkSets("net", n.sets)
+		checkSets("net", n.place)
+		refuse(c.local != nil && n.place.table != "" && n.place.table == c.local.place.table, "net", "table", "[local] has the same table", "name one for each section")
 		located, searching, shipping := len(n.databases) > 0, n.host != "", n.shipIndex != ""
 		refuse(!searching && !located, "", "", "[net] has nothing to rank networks by", "set asn-database, or elastic-host")
 		refuse(!searching && located && c.local == nil && c.fleet == "", "net", "asn-database",

@@ -47,10 +47,10 @@ func TestEveryKeyOfTheOriginal(t *testing.T) {
 	require.NoError(t, err)
 	assert.True(t, c.debug)
 	assert.Equal(t, "redis://localhost:6379/3", c.fleet)
-	assert.Equal(t, "inet filter localban, inet filter netban", c.local.sets.ipv4.String()+", "+c.net.sets.ipv4.String())
-	assert.Equal(t, &localConfig{sets: c.local.sets, files: []string{"/var/log/secure"}, redisDB: 3, timeout: 10 * time.Minute, limit: 4}, c.local)
+	assert.Equal(t, "inet filter localban, inet filter netban", c.local.place.ipv4.String()+", "+c.net.place.ipv4.String())
+	assert.Equal(t, &localConfig{place: c.local.place, files: []string{"/var/log/secure"}, redisDB: 3, timeout: 10 * time.Minute, limit: 4}, c.local)
 	assert.Equal(t, &netConfig{
-		sets: c.net.sets, host: "search.example:9200", index: "logs-*", distance: 14 * day, limit: 20, buckets: 15,
+		place: c.net.place, host: "search.example:9200", index: "logs-*", distance: 14 * day, limit: 20, buckets: 15,
 		fields:   elastic.Fields{AS: "a.b", Addr: "c.d", Filter: "e", Term: "F"},
 		interval: 30 * time.Minute, retry: 5 * time.Minute, capIPv4: 8, capIPv6: 20, prefixes: fromRIPEstat,
 	}, c.net)

@@ -4,115 +4,89 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"os"
-	"sync"
 	"time"
 
 	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/ipdb"
+	"github.com/nftward/nftward/ipdb/sqlite"
 )
+
+// A daemon is what outlasts a reload.
+type daemon struct {
+	*service.Daemon
+	level    slog.LevelVar
+	database *sqlite.Keeper
+	config   *config
+	kernel   kernel
+}
 
 // runDaemon runs one configuration after another, until a signal ends it.
 func runDaemon(ctx context.Context, path string) error {
-	ctx, hangups, stop := service.Signals(ctx)
-	defer stop()
-	c, err := loadConfig(path)
-	if err != nil {
-		return err
-	}
-	lock, err := lockState(c)
-	if err != nil {
-		return err
-	}
-	defer lock.Close()
-
-	var level slog.LevelVar
-	log := service.Logger(os.Stderr, &level)
-	var renewed time.Time
-	var previous *config // that worked, while a new one is on trial
-	for {
-		if level.Set(slog.LevelInfo); c.debug {
-			level.Set(slog.LevelDebug)
-		}
-		next, started, err := serveUntilReload(ctx, c, hangups, log)
-		if started {
-			previous = nil
-		}
-		switch {
-		case ctx.Err() != nil:
-			return nil
-		case errors.Is(err, ipdb.ErrDamaged) && time.Since(renewed) > time.Minute: // else the disk is failing
-			kept, renewErr := c.renewDatabase(ctx)
-			if renewErr != nil {
-				return errors.Join(err, renewErr)
-			}
-			log.Error("the database was damaged; the bans stay, but the counts start afresh", "kept", kept)
-			renewed = time.Now()
-		case next != nil:
-			c, previous = next, c
-		case previous != nil:
-			log.Error("the new configuration does not start, so the old one stays", "error", err)
-			c, previous = previous, nil
-		default:
+	d := new(daemon)
+	return service.Run(ctx, service.Logger(os.Stderr, &d.level), func(ctx context.Context, process *service.Daemon) error {
+		d.Daemon = process
+		c, err := loadConfig(path)
+		if err != nil {
 			return err
 		}
-	}
-}
-
-// serveUntilReload runs c until it fails, ctx ends, or a hangup finds a good file.
-func serveUntilReload(ctx context.Context, c *config, hangups <-chan os.Signal, log *slog.Logger) (next *config, started bool, err error) {
-	m := newModules(ctx, c, log)
-	if err := m.start(); err != nil {
-		return nil, false, m.stop(err)
-	}
-	log.Info("ready")
-	if err := service.Ready(); err != nil {
-		log.Warn("cannot tell systemd", "error", err)
-	}
-	for {
-		select {
-		case <-m.ctx.Done():
-			return nil, true, m.stop(nil)
-		case <-hangups:
+		// A second netban would count the same lines into the same database.
+		if err := d.Lock(c.state(lockName)); errors.Is(err, service.ErrLocked) {
+			return fmt.Errorf("another netban is running on %s; stop it first", c.stateDir)
+		} else if err != nil {
+			return fmt.Errorf("%w; run netban as root, make the directory writable, or set state-dir in [general]", err)
 		}
-		next, err := loadConfig(c.path)
-		if err == nil && next.stateDir != c.stateDir {
-			err = fmt.Errorf("%s: a new state-dir needs a restart", c.path)
-		}
-		if err == nil {
-			return next, true, m.stop(nil)
-		}
-		log.Error("the new configuration is bad, so the old one stays", "error", err)
-	}
-}
-
-// A crew is goroutines that end together, and what to close after them.
-type crew struct {
-	ctx     context.Context
-	fail    context.CancelCauseFunc
-	running sync.WaitGroup
-	closers []io.Closer
-}
-
-func (c *crew) run(f func(context.Context) error) {
-	c.running.Go(func() {
-		if err := f(c.ctx); err != nil {
-			c.fail(err)
-		}
+		d.database = sqlite.NewKeeper(c.state(databaseName), sqlite.KeeperOptions{InForce: d.bansInForce, Logger: d.Log})
+		defer d.database.Close()
+		defer func() { d.kernel.close() }()
+		return service.Reconfigure(ctx, process, c, c.reload, d.serve)
 	})
 }
 
-// stop ends the crew, and returns its first failure.
-func (c *crew) stop(cause error) error {
-	c.fail(cause)
-	c.running.Wait()
-	for _, closer := range c.closers {
-		_ = closer.Close() // all is committed by now
+func (c *config) reload() (*config, error) {
+	next, err := loadConfig(c.path)
+	if err == nil && next.stateDir != c.stateDir {
+		return nil, fmt.Errorf("%s: a new state-dir needs a restart", c.path)
 	}
-	if err := context.Cause(c.ctx); !errors.Is(err, context.Canceled) {
+	return next, err
+}
+
+// serve runs one configuration until it fails or ctx ends.
+func (d *daemon) serve(ctx context.Context, c *config) error {
+	d.level.Set(slog.LevelInfo)
+	if c.debug {
+		d.level.Set(slog.LevelDebug)
+	}
+	// The old handles are closed after the new ones are open, so that no other process can claim the tables.
+	next, err := openKernel(ctx, c, d.Log)
+	if err != nil {
 		return err
 	}
-	return nil
+	d.kernel.close()
+	d.config, d.kernel = c, next
+	if err := next.claim(ctx); err != nil {
+		return err
+	}
+	run := func(ctx context.Context, store *sqlite.Store) error {
+		return d.Serve(ctx, func(ctx context.Context, w *service.Workers) error { return d.startModules(ctx, w, store) })
+	}
+	if c.local == nil && !c.ranksFromStore() {
+		_ = d.database.Close() // all is committed
+		return run(ctx, nil)
+	}
+	return d.database.Use(ctx, run)
+}
+
+func (d *daemon) bansInForce(ctx context.Context) ([]ipdb.Ban, error) {
+	if d.config.local == nil {
+		return nil, nil
+	}
+	bans, err := d.kernel.local.Bans(ctx)
+	for i := range bans {
+		if bans[i].Until.IsZero() { // a set without timeouts does not know
+			bans[i].Until = time.Now().Add(d.config.local.timeout)
+		}
+	}
+	return bans, err
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"flag"
+	"maps"
 	"math/rand/v2"
 	"os"
 	"strings"
@@ -12,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
+	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/ipdb/sqlite"
 )
 
@@ -133,4 +135,123 @@ func TestFullSetIsReported(t *testing.T) {
 	assert.Equal(t, attacker, l.elements("localban"))
 	l.run("unban", attacker)
 	l.holds("localban", visitor)
+}
+
+func TestStateDeletedWhileRunning(t *testing.T) {
+	l := newLab(t, ownTable+"[net]\nasn-database = as.tsv\ninterval = 1\n")
+	l.start()
+	l.fail(5, visitor)
+	l.fail(3, attacker6)
+	l.expect("banned a network", func() { l.fail(1, crowd(11)...) })
+	l.reload(ownTable+"[net]\nasn-database = as.tsv\n", "msg=ready") // no later round saves the networks
+	l.shows("netban_net_rounds_total 1")
+
+	l.expect("has been written back", func() { require.NoError(t, os.Rename(l.path("state"), l.path("gone"))) })
+	require.NoError(t, os.RemoveAll(l.path("gone")))
+	l.await("networks.json", func() bool {
+		text, _ := os.ReadFile(l.path("state/networks.json"))
+		return strings.Contains(string(text), "203.0.113.0/24")
+	})
+	l.await("the lock", func() bool { return service.Locked(l.path("state/lock")) })
+	l.kill()
+
+	l.fail(2, attacker6)
+	l.start()
+	l.await("exact counts", func() bool { return maps.Equal(l.counts(), map[string]int{visitor: 5, "2001:db8:bad::": 5}) })
+	l.drops(visitor, attacker)
+}
+
+func TestStateDeletedForGood(t *testing.T) {
+	l := newLab(t, ownTable)
+	l.start()
+	l.fail(5, attacker)
+	l.drops(attacker)
+	assert.Equal(t, "Problems: none\n", l.run("status"))
+
+	l.expect("nothing is saved any more", func() {
+		require.NoError(t, l.process.Process.Signal(unix.SIGSTOP))
+		require.NoError(t, os.RemoveAll(l.path("state")))
+		l.write("state", "not a directory")
+		require.NoError(t, l.process.Process.Signal(unix.SIGCONT))
+	})
+	l.shows("netban_storing 0")
+	assert.Regexp(t, `(?s)cannot be written back.*exit status 1`, l.run("status"))
+	l.fail(5, visitor)
+	l.drops(visitor)
+	l.stop()
+	assert.Regexp(t, `(?s)not running.*exit status 1`, l.run("status"))
+
+	require.NoError(t, os.Remove(l.path("state")))
+	l.start()
+	assert.Len(t, l.counts(), 2)
+	l.drops(attacker, visitor)
+}
+
+func TestBansGoOnWithoutDescriptors(t *testing.T) {
+	l := newLab(t, inSets)
+	l.Nft(usersFirewall)
+	l.start()
+	l.fail(5, attacker)
+	l.holds("localban", attacker)
+	var limit unix.Rlimit
+	require.NoError(t, unix.Prlimit(l.process.Process.Pid, unix.RLIMIT_NOFILE, nil, &limit))
+	require.NoError(t, unix.Prlimit(l.process.Process.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: 3, Max: limit.Max}, nil))
+	l.fail(5, visitor)
+	l.holds("localban", visitor+" "+attacker)
+	require.NoError(t, unix.Prlimit(l.process.Process.Pid, unix.RLIMIT_NOFILE, &limit, nil))
+	l.shows("netban_enforcing 1")
+}
+
+func TestLeftoversAreRemoved(t *testing.T) {
+	l := newLab(t, ownTable+"[net]\nasn-database = as.tsv\n")
+	l.start()
+	l.kill()
+	leftovers := []string{"state/.networks.json.123456.tmp", "state/netban.db.new", "state/netban.db.new-journal"}
+	for _, name := range leftovers {
+		l.write(name, "half")
+		require.NoError(t, os.Chtimes(l.path(name), time.Time{}, time.Now().Add(-day)))
+	}
+	l.start()
+	l.shows("netban_net_rounds_total 1")
+	for _, name := range leftovers {
+		assert.NoFileExists(t, l.path(name))
+	}
+}
+
+func TestTranslatedAddressesCountSingly(t *testing.T) {
+	l := newLab(t, ownTable)
+	l.start()
+	l.fail(1, "64:ff9b::cb00:7101", "64:ff9b::cb00:7102", "64:ff9b::cb00:7103", "64:ff9b::cb00:7104")
+	l.expect("banned", func() { l.fail(5, "64:ff9b::cb00:7105") })
+	assert.Equal(t, map[string]int{"64:ff9b::cb00:7105": 5}, l.counts())
+}
+
+func TestSecondInstanceNeedsTablesOfItsOwn(t *testing.T) {
+	const net = "[net]\nasn-database = as.tsv\n"
+	l := newLab(t, ownTable+net)
+	l.start()
+	l.fail(5, attacker)
+	l.drops(attacker)
+	l.reload(ownTable+net, "msg=ready")
+
+	second := &lab{Host: l.Host, t: t, world: l.world, dir: t.TempDir()}
+	for name, text := range map[string]string{"auth.log": "", "never-ban.nets": "", "as.tsv": asTable} {
+		second.write(name, text)
+	}
+	for section, config := range map[string]string{
+		"local": "[local]\nfile = auth.log\n",
+		"net":   "[local]\nfile = auth.log\ntable = second\n" + net,
+	} {
+		second.write("netban.ini", config)
+		assert.Regexp(t, `(?s)netban_`+section+`: another running process.*table or set-name in \[`+section+`\].*exit status 1`, second.run())
+		assert.NotContains(t, second.run("check"), "exit status")
+	}
+	second.write("netban.ini", "[local]\nfile = auth.log\ntable = second\n"+net+"table = second_net\n")
+	second.start()
+	second.fail(5, visitor)
+	l.drops(attacker, visitor)
+	assert.Equal(t, map[string]int{visitor: 5}, second.counts())
+	assert.Contains(t, l.Nft("list table inet second"), visitor)
+	l.run("unban", attacker)
+	l.admits(attacker)
 }

@@ -3,9 +3,7 @@
 package main
 
 import (
-	"context"
 	"errors"
-	"io"
 	"log/slog"
 
 	"github.com/nftward/nftward/ipdb/netban"
@@ -13,16 +11,10 @@ import (
 
 var errNeedsLinux = errors.New("banning needs Linux; only the commands, such as report, work here")
 
-func openLocalKernel(userSets, bool, *slog.Logger) (localKernel, error) {
+func openLocalKernel(place, bool, *slog.Logger) (localKernel, error) {
 	return localKernel{}, errNeedsLinux
 }
 
-func openNetKernel(userSets, bool, *slog.Logger) (netban.Blocker, io.Closer, error) {
+func openNetKernel(place, bool, *slog.Logger) (netban.Blocker, target, error) {
 	return nil, nil, errNeedsLinux
 }
-
-func warnOfLeftover(context.Context, *slog.Logger, string) {}
-
-func daemonRunning(*config) bool { return false }
-
-func lockState(*config) (io.Closer, error) { return nil, errNeedsLinux }

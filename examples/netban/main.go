@@ -8,6 +8,7 @@ import (
 
 	"github.com/nftward/nftward/blacknets"
 	"github.com/nftward/nftward/examples/internal/cli"
+	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/ipdb/netban/elastic"
 )
 
@@ -38,7 +39,7 @@ The other commands read ` + defaultConfig + ` unless they are given a file.`,
 		},
 		RunE: func(cmd *cobra.Command, args []string) error { return runDaemon(cmd.Context(), args[0]) },
 	}
-	root.AddCommand(reportCommand(), listCommand(), unbanCommand(), checkCommand(), templateCommand())
+	root.AddCommand(reportCommand(), listCommand(), unbanCommand(), statusCommand(), checkCommand(), templateCommand())
 	return root
 }
 
@@ -96,6 +97,17 @@ To free an address inside a banned network, add it to /etc/nftward/never-ban.net
 		}
 		return unban(cmd.Context(), cmd.OutOrStdout(), cmd.ErrOrStderr(), c, entry)
 	})
+}
+
+func statusCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "status [CONFIG.ini]",
+		Short: "ask the running netban whether it protects",
+		Long: `List whatever keeps the running netban from counting, banning, saving or sharing.
+It fails if there is anything, or netban is not running.`,
+		Example: "  netban status",
+	}
+	return configured(cmd, 0, func(c *config, _ []string) error { return service.Status(cmd.OutOrStdout(), c.stateDir) })
 }
 
 func checkCommand() *cobra.Command {

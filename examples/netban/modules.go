@@ -2,10 +2,12 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 
 	"github.com/nftward/nftward/examples/internal/metrics"
+	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/examples/internal/share"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/ipdb/logcount"
@@ -15,31 +17,30 @@ import (
 
 // modules are the running parts of one configuration.
 type modules struct {
-	crew
 	*config
+	ctx      context.Context
 	log      *slog.Logger
+	workers  *service.Workers
+	kernel   kernel
 	endpoint *metrics.Endpoint
-	store    ipdb.Store // nil if only a search cluster has evidence
-
-	// What to run once all is open, so that a start that fails has changed no ban.
-	parts []func(context.Context) error
+	store    ipdb.Store     // nil if only a search cluster has evidence
+	checks   []func() error // what the status command asks
 }
 
-func newModules(ctx context.Context, c *config, log *slog.Logger) *modules {
-	m := &modules{config: c, log: log}
-	m.ctx, m.fail = context.WithCancelCause(ctx)
-	return m
-}
-
-func (m *modules) start() (err error) {
+// startModules opens the modules. They run only if all is open, so a start that fails has changed no ban.
+func (d *daemon) startModules(ctx context.Context, w *service.Workers, store *sqlite.Store) (err error) {
+	m := &modules{config: d.config, ctx: ctx, log: d.Log, workers: w, kernel: d.kernel}
 	if m.endpoint, err = metrics.Listen("netban", m.metrics); err != nil {
 		return err
 	}
-	m.run(m.endpoint.Run)
-	if m.local != nil || m.ranksFromStore() {
-		if err := m.openStore(); err != nil {
-			return err
+	w.Close(m.endpoint)
+	if store != nil {
+		m.store = store
+		if m.net != nil { // the shipper too needs its backlog kept
+			m.store = netban.Retain(store, m.net.distance)
 		}
+		m.endpoint.Flag("storing", "1 unless the last commit failed, or the database is deleted.", func() bool { return d.database.Err() == nil })
+		m.checks = append(m.checks, d.database.Err)
 	}
 	if m.net != nil {
 		if err := m.openNet(); err != nil {
@@ -55,30 +56,25 @@ func (m *modules) start() (err error) {
 			return err
 		}
 	}
-	for _, part := range m.parts {
-		m.run(part)
+	for _, table := range []string{localTable, netTable} {
+		if (m.local == nil || m.local.place.table != table) && (m.net == nil || m.net.place.table != table) {
+			service.WarnOfLeftover(ctx, m.log, table)
+		}
 	}
-	if m.local == nil || m.local.sets.named() {
-		warnOfLeftover(m.ctx, m.log, localTable)
-	}
-	if m.net == nil || m.net.sets.named() {
-		warnOfLeftover(m.ctx, m.log, netTable)
-	}
+	w.ServeStatus(m.stateDir, m.problems)
+	w.Go(m.endpoint.Run, func(context.Context) error {
+		m.log.Info("ready")
+		d.Ready()
+		return nil
+	})
 	return nil
 }
 
-func (m *modules) openStore() error {
-	db, err := sqlite.Open(m.ctx, m.state(databaseName), sqlite.Options{})
-	if err != nil {
-		return err
+func (m *modules) problems() (all error) {
+	for _, check := range m.checks {
+		all = errors.Join(all, check())
 	}
-	m.closers = append(m.closers, db)
-	watched := &watchedStore{Store: db, onDamage: m.fail}
-	m.endpoint.Flag("storing", "1 unless the last commit to the database failed.", func() bool { return !watched.failing.Load() })
-	if m.store = watched; m.net != nil { // the shipper too needs its backlog kept
-		m.store = netban.Retain(watched, m.net.distance)
-	}
-	return nil
+	return all
 }
 
 func (m *modules) openEngine(policy ipdb.Policy, enforcer ipdb.Enforcer, accept func(ipdb.Key) bool) (*ipdb.Engine, error) {
@@ -95,7 +91,8 @@ func (m *modules) openEngine(policy ipdb.Policy, enforcer ipdb.Enforcer, accept 
 	if err != nil {
 		return nil, err
 	}
-	m.parts = append(m.parts, engine.Run, fleet.Run)
+	m.workers.Go(engine.Run, fleet.Run)
+	m.checks = append(m.checks, func() error { return errors.Join(engine.Stats().Err, fleet.Stats().Err) })
 	return engine, nil
 }
 
@@ -104,11 +101,7 @@ func (m *modules) openLocal() error {
 	if err != nil {
 		return err
 	}
-	kernel, err := openLocalKernel(m.local.sets, m.forward, m.log)
-	if err != nil {
-		return err
-	}
-	m.closers = append(m.closers, kernel)
+	kernel := m.kernel.local
 	policy := ipdb.Threshold{Limit: m.local.limit, Window: m.local.timeout, Ban: m.local.timeout, IPv6Bits: kernel.ipv6Bits()}
 	engine, err := m.openEngine(policy, kernel, kernel.holds)
 	if err != nil {
@@ -121,7 +114,7 @@ func (m *modules) openLocal() error {
 	if err != nil {
 		return fmt.Errorf("read %s: %w", logs.name, err)
 	}
-	m.parts = append(m.parts, func(ctx context.Context) error {
+	m.workers.Go(func(ctx context.Context) error {
 		if err := counter.Run(ctx); err != nil {
 			return fmt.Errorf("follow %s: %w", logs.name, err)
 		}
@@ -139,19 +132,15 @@ func (m *modules) openNet() error {
 	if err != nil {
 		return err
 	}
-	blocker, kernel, err := openNetKernel(m.net.sets, m.forward, m.log)
-	if err != nil {
-		return err
-	}
-	m.closers = append(m.closers, kernel)
-	guard, err := module.guard(m.store, blocker)
+	guard, err := module.guard(m.store, m.kernel.blocker)
 	if err != nil {
 		return err
 	}
 	declareGuard(m.endpoint, guard.Stats)
-	m.parts = append(m.parts, guard.Run)
+	m.workers.Go(guard.Run)
+	m.checks = append(m.checks, func() error { return errors.Join(guard.Stats().Err, guard.Stats().RankErr) })
 	if module.files != nil {
-		m.parts = append(m.parts, module.files.Run)
+		m.workers.Go(module.files.Run)
 	}
 	if m.net.shipIndex != "" {
 		shipper, err := module.shipper(m.store)
@@ -159,7 +148,8 @@ func (m *modules) openNet() error {
 			return err
 		}
 		declareShipper(m.endpoint, shipper.Stats)
-		m.parts = append(m.parts, shipper.Run)
+		m.workers.Go(shipper.Run)
+		m.checks = append(m.checks, func() error { return shipper.Stats().Err })
 	}
 	return nil
 }

@@ -58,7 +58,7 @@ func (m netModule) guard(store ipdb.Store, blocker netban.Blocker) (*netban.Guar
 		return nil, err
 	}
 	opts := netban.Options{
-		Blocker: blocker, Limit: n.limit, NeverBan: n.neverBan, CapIPv4: n.capIPv4, CapIPv6: n.capIPv6, IPv4Only: n.sets.ipv4Only(),
+		Blocker: blocker, Limit: n.limit, NeverBan: n.neverBan, CapIPv4: n.capIPv4, CapIPv6: n.capIPv6, IPv4Only: n.place.ipv4Only(),
 		Interval: n.interval, Retry: n.retry, StateFile: m.state("networks.json"), Logger: m.log,
 	}
 	var ranker netban.Ranker

@@ -111,6 +111,8 @@ func TestOpenSearch(t *testing.T) {
 		fmt.Fprintf(&bulk, `{"index":{}}`+"\n"+`{"@timestamp":%q,"ssh_action":%q,"asn":{"asn":64498,"ip":"198.51.100.%d"}}`+"\n",
 			time.Now().Format(time.RFC3339), map[bool]string{true: "Failed", false: "Accepted"}[i > 0], i)
 	}
+	fmt.Fprintf(&bulk, `{"index":{}}`+"\n"+`{"@timestamp":%q,"ssh_action":"Failed","asn":{"asn":64498,"ip":"198.51.100.99"}}`+"\n",
+		time.Now().AddDate(10, 0, 0).Format(time.RFC3339)) // too far ahead to count
 	cluster(http.MethodPost, "/syslog-1/_bulk?refresh=true", bulk.String(), `"errors":false`)
 	l.write("netban.ini", fromStore+"elastic-host = 127.0.0.1\nfilter-field = ssh_action.keyword\ncardinality = asn.ip.keyword\n")
 	reports(`AS64498 +11 +11 +- +ban`)

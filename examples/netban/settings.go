@@ -14,6 +14,7 @@ import (
 	"github.com/nftward/nftward/examples/internal/share"
 	"github.com/nftward/nftward/firewall/nftset"
 	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/internal/nfnl"
 	"github.com/nftward/nftward/internal/textfile"
 	"github.com/nftward/nftward/ipdb/netban/elastic"
 	"github.com/nftward/nftward/patterns/stock"
@@ -40,8 +41,9 @@ func (c *config) settings() settings {
 
 func (l *localConfig) settings() settings {
 	return settings{
-		"set-name":  setName(&l.sets.ipv4),
-		"set-name6": setName(&l.sets.ipv6),
+		"table":     checked(&l.place.table, nfnl.CheckName),
+		"set-name":  setName(&l.place.ipv4),
+		"set-name6": setName(&l.place.ipv6),
 		"file":      paths(&l.files),
 		"patterns":  patternNames(&l.patterns),
 		"db":        number(&l.redisDB, 0, 1<<20),
@@ -52,8 +54,9 @@ func (l *localConfig) settings() settings {
 
 func (n *netConfig) settings() settings {
 	return settings{
-		"set-name":       setName(&n.sets.ipv4),
-		"set-name6":      setName(&n.sets.ipv6),
+		"table":          checked(&n.place.table, nfnl.CheckName),
+		"set-name":       setName(&n.place.ipv4),
+		"set-name6":      setName(&n.place.ipv6),
 		"distance":       withUnit(duration(&n.distance)),
 		"limit":          number(&n.limit, 1, 1_000_000_000),
 		"buckets":        number(&n.buckets, 1, 10_000),
