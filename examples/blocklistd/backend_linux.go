@@ -3,35 +3,60 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net/netip"
 	"time"
 
-	"github.com/nftward/nftward/examples/internal/control"
-	"github.com/nftward/nftward/internal/persist"
+	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/ipdb"
+	"github.com/nftward/nftward/ipdb/blocklist/control"
 	"github.com/nftward/nftward/ipdb/enforce"
 	"github.com/nftward/nftward/ipdb/sqlite"
 )
 
-// A backend is where the bans go: a table, or else a control program.
+// unsavedSuffix names the table of the bans that the database lacks.
+const unsavedSuffix = "_unsaved"
+
+// A backend is where the bans go: two tables, or else a control program.
 type backend struct {
-	opts  *options
-	log   *slog.Logger
-	table *enforce.Table
+	opts           *options
+	log            *slog.Logger
+	table, unsaved *enforce.Table
 }
 
-func openBackend(opts *options, log *slog.Logger) (b *backend, err error) {
-	b = &backend{opts: opts, log: log}
-	if opts.program == "" {
-		b.table, err = enforce.Open(enforce.Options{Table: opts.table, MaxBans: opts.maxBans, Logger: log})
+func (b *backend) open(ctx context.Context) (err error) {
+	if b.opts.program != "" || b.opts.table != defaultTable {
+		service.WarnOfLeftover(ctx, b.log, defaultTable)
 	}
-	return b, err
+	if b.opts.program != "" {
+		if b.opts.table != defaultTable {
+			service.WarnOfLeftover(ctx, b.log, b.opts.table)
+		}
+		return nil
+	}
+	if b.table, err = b.claim(ctx, b.opts.table); err == nil {
+		b.unsaved, err = b.claim(ctx, b.opts.table+unsavedSuffix)
+	}
+	return err
+}
+
+func (b *backend) claim(ctx context.Context, name string) (*enforce.Table, error) {
+	table, err := enforce.Open(enforce.Options{Table: name, MaxBans: b.opts.maxBans, Logger: b.log})
+	if err != nil {
+		return nil, err
+	}
+	if err = table.Claim(ctx); errors.Is(err, enforce.ErrClaimed) {
+		err = fmt.Errorf("%w, with --table", err)
+	}
+	return table, err
 }
 
 func (b *backend) close() {
-	if b.table != nil {
-		_ = b.table.Close()
+	for _, table := range []*enforce.Table{b.table, b.unsaved} {
+		if table != nil {
+			_ = table.Close() // the bans stay
+		}
 	}
 }
 
@@ -39,13 +64,8 @@ func (b *backend) enforcer(ctx context.Context, store ipdb.Store) (ipdb.Enforcer
 	if b.table != nil {
 		return b.table, nil
 	}
-	boot := persist.BootID()
-	if boot == "" {
-		b.log.Warn("cannot notice a reboot; use -r to restore the bans after one")
-	}
 	return control.New(ctx, b.opts.program, store, control.Options{
 		DefaultName: b.opts.rules.name,
-		Boot:        boot,
 		Interval:    time.Duration(b.opts.expirySeconds) * time.Second,
 		Logger:      b.log,
 	})
@@ -69,36 +89,19 @@ func (b *backend) flush(ctx context.Context, engine *ipdb.Engine, enforcer ipdb.
 	return nil
 }
 
-// renew replaces a damaged database by one with every ban that can still be found.
-func (b *backend) renew(ctx context.Context, cause error) error {
-	b.log.Error("the database is damaged", "error", cause)
-	bans := sqlite.Salvage(ctx, b.opts.database)
-	salvaged := len(bans)
-	if b.table != nil {
-		inKernel, err := b.table.Bans(ctx)
-		if err != nil {
-			return errors.Join(cause, err)
-		}
-		ends := map[ipdb.Key]time.Time{}
-		for _, ban := range bans {
-			ban.Key.Rule = ""
-			ends[ban.Key] = ban.Until
-		}
-		for _, ban := range inKernel {
-			end, known := ends[ban.Key]
-			if outlasts := !end.IsZero() && (ban.Until.IsZero() || ban.Until.Sub(end) > time.Minute); !known || outlasts {
-				ban.Key.Rule = b.opts.rules.name // the kernel does not know it
-				bans = append(bans, ban)
-			}
-		}
-	} else {
+func (b *backend) bansInForce(ctx context.Context) ([]ipdb.Ban, error) {
+	if b.table == nil {
+		return nil, nil
+	}
+	bans, err := b.table.Bans(ctx)
+	for i := range bans {
+		bans[i].Key.Rule = b.opts.rules.name // the kernel does not know it
+	}
+	return bans, err
+}
+
+func (b *backend) onRecover(r sqlite.Recovery) {
+	if b.table == nil && errors.Is(r.Cause, ipdb.ErrDamaged) {
 		b.log.Warn("the control program's present rules are no longer known, and stay; to remove them, restart with -r")
 	}
-	kept, err := sqlite.Renew(ctx, b.opts.database, bans)
-	if err != nil {
-		return errors.Join(cause, err)
-	}
-	b.log.Error("made a new database; the counts are lost, and any ban that was neither readable nor in the kernel",
-		"kept", kept, "bans_read", salvaged, "bans_from_kernel", len(bans)-salvaged)
-	return nil
 }

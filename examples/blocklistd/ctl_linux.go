@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nftward/nftward/examples/internal/cli"
+	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/internal/reserved"
 	"github.com/nftward/nftward/ipdb"
@@ -23,8 +24,23 @@ func ctlCommand(s spelling) *cobra.Command {
 		Long:    "Reads and changes the database of " + s.daemon() + ", whether or not that is running,\nand explains its configuration.",
 		Example: fmt.Sprintf("  %s dump -br\n  %[1]s unban 203.0.113.7", s.ctl()),
 	}
-	root.AddCommand(dumpCommand(s), explainCommand(s), unbanCommand(s))
+	root.AddCommand(dumpCommand(s), explainCommand(s), unbanCommand(s), statusCommand(s))
 	return root
+}
+
+func statusCommand(s spelling) *cobra.Command {
+	var database string
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "Ask the running daemon whether it protects",
+		Long: `Lists whatever keeps the daemon from receiving, banning, saving or sharing. It
+fails if there is anything, or the daemon is not running.`,
+		Example: fmt.Sprintf("  %s status", s.ctl()),
+		Args:    cobra.NoArgs,
+		RunE:    func(cmd *cobra.Command, _ []string) error { return service.Status(cmd.OutOrStdout(), database) },
+	}
+	addDatabaseFlag(cmd.Flags(), &database)
+	return cmd
 }
 
 func unbanCommand(s spelling) *cobra.Command {

@@ -4,12 +4,8 @@ import (
 	"context"
 	"errors"
 	"io"
-	"log/slog"
-	"os"
 	"sync/atomic"
 	"time"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/examples/internal/metrics"
@@ -17,58 +13,44 @@ import (
 	"github.com/nftward/nftward/examples/internal/share"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/ipdb/blocklist"
+	"github.com/nftward/nftward/ipdb/fallback"
 	"github.com/nftward/nftward/ipdb/neverban"
 	"github.com/nftward/nftward/ipdb/sqlite"
 )
 
 type daemon struct {
+	*service.Daemon
 	opts     *options
 	stderr   io.Writer
-	log      *slog.Logger
-	reload   <-chan os.Signal
 	sockets  []string
 	names    []string // of the rules at the start
 	policy   *blocklist.Policy
 	exempt   *neverban.List
 	backend  *backend
-	badRules atomic.Bool // the rules in use are not those in the files
+	database *sqlite.Keeper
+	engine   *ipdb.Engine // replaced after each recovery, while no worker runs
+	badRules atomic.Bool  // the rules in use are not those in the files
 }
 
 func runDaemon(ctx context.Context, stderr io.Writer, opts *options) error {
-	ctx, reload, stop := service.Signals(ctx)
-	defer stop()
-	d := &daemon{opts: opts, stderr: stderr, reload: reload, log: newLogger(stderr, opts.debug || opts.verbose)}
-	if err := d.configure(); err != nil {
-		return err
-	}
-	lock, err := lockDatabase(opts.database)
-	if err != nil {
-		return err
-	}
-	defer lock.Close()
-	if d.backend, err = openBackend(opts, d.log); err != nil {
-		return err
-	}
-	defer d.backend.close()
-	if opts.program != "" {
-		service.WarnOfLeftover(ctx, d.log, opts.table)
-	}
-
-	var renewed time.Time
-	for {
-		err := d.serve(ctx)
-		if ctx.Err() != nil && errors.Is(err, context.Canceled) {
-			return nil
-		}
-		// A disk that damages every file must not be filled with them.
-		if !errors.Is(err, ipdb.ErrDamaged) || time.Since(renewed) < time.Minute {
+	return service.Run(ctx, newLogger(stderr, opts.debug || opts.verbose), func(ctx context.Context, process *service.Daemon) error {
+		d := &daemon{Daemon: process, opts: opts, stderr: stderr, backend: &backend{opts: opts, log: process.Log}}
+		if err := d.configure(); err != nil {
 			return err
 		}
-		if err := d.backend.renew(ctx, err); err != nil {
+		if err := lockDatabase(process, opts.database); err != nil {
 			return err
 		}
-		renewed = time.Now()
-	}
+		defer d.backend.close()
+		if err := d.backend.open(ctx); err != nil {
+			return err
+		}
+		d.database = sqlite.NewKeeper(opts.database, sqlite.KeeperOptions{InForce: d.backend.bansInForce, OnRecover: d.backend.onRecover, Logger: d.Log})
+		defer d.database.Close()
+		return d.database.Use(ctx, func(ctx context.Context, store *sqlite.Store) error {
+			return d.Serve(ctx, func(ctx context.Context, w *service.Workers) error { return d.start(ctx, w, store) })
+		})
+	})
 }
 
 func (d *daemon) configure() error {
@@ -78,7 +60,8 @@ func (d *daemon) configure() error {
 	}
 	d.logConfig(config, err)
 	d.names = config.Names()
-	if d.policy, err = blocklist.NewPolicy(config, blocklist.PolicyOptions{}); err != nil {
+	onHealth := func(err error) { d.engine.SetHealth("interfaces", err) }
+	if d.policy, err = blocklist.NewPolicy(config, blocklist.PolicyOptions{OnHealth: onHealth}); err != nil {
 		return err
 	}
 	if d.exempt, err = d.opts.neverBan(); err != nil {
@@ -88,93 +71,93 @@ func (d *daemon) configure() error {
 		return err
 	}
 	if !exists(d.opts.database) {
-		d.log.Info("making a database; that of the original blocklistd is not read", "path", d.opts.database)
+		d.Log.Info("making a database; that of the original blocklistd is not read", "path", d.opts.database)
 	}
 	return refuseBerkeley(d.opts.database)
 }
 
-// serve runs all that depends on the database, until ctx ends or that is found damaged.
-func (d *daemon) serve(ctx context.Context) error {
-	store, err := sqlite.Open(ctx, d.opts.database, sqlite.Options{})
-	if err != nil {
-		return err
-	}
-	defer store.Close()
+// start opens all that depends on the database.
+func (d *daemon) start(ctx context.Context, w *service.Workers, store *sqlite.Store) error {
 	enforcer, err := d.backend.enforcer(ctx, store)
 	if err != nil {
 		return err
 	}
-	engine, err := ipdb.New(store, d.policy, d.exempt, ipdb.Options{Enforcer: enforcer, Logger: d.log})
+	if d.engine, err = ipdb.New(store, d.policy, d.exempt, ipdb.Options{Enforcer: enforcer, Logger: d.Log}); err != nil {
+		return err
+	}
+	reporter, waitingErr, err := d.openReporter(ctx, w)
 	if err != nil {
 		return err
 	}
-	stopgap, err := d.openStopgap(ctx, engine)
+	server, err := blocklist.Listen(d.sockets, reporter, blocklist.ServerOptions{AuthFailWeight: d.opts.authFailWeight, Logger: d.Log})
 	if err != nil {
 		return err
 	}
-	defer stopgap.close()
-	server, err := blocklist.Listen(d.sockets, stopgap, blocklist.ServerOptions{AuthFailWeight: d.opts.authFailWeight, Logger: d.log})
-	if err != nil {
-		return err
-	}
-	defer server.Close()
-	if err := d.backend.flush(ctx, engine, enforcer, d.names); err != nil {
+	w.Close(server)
+	if err := d.backend.flush(ctx, d.engine, enforcer, d.names); err != nil {
 		return err
 	}
 	endpoint, err := metrics.Listen("blocklistd", d.opts.metrics)
 	if err != nil {
 		return err
 	}
-	d.declareMetrics(endpoint, engine, server, stopgap)
-	fleet, err := share.Open(d.opts.fleet, engine, share.Options{
-		Logger: d.log, Metrics: endpoint,
+	w.Close(endpoint)
+	storeErr := func() error { return errors.Join(server.Stats().Err, waitingErr(), d.database.Err()) }
+	d.declareMetrics(endpoint, d.engine, server, storeErr)
+	fleet, err := share.Open(d.opts.fleet, d.engine, share.Options{
+		Logger: d.Log, Metrics: endpoint,
 		Accept: func(key ipdb.Key) bool { return !d.policy.Spares(key) },
 	})
 	if err != nil {
 		return err
 	}
-
-	jobs, ctx := errgroup.WithContext(ctx)
-	for _, run := range []func(context.Context) error{server.Run, stopgap.Run, d.policy.Run, d.reloadOnSignal, endpoint.Run, fleet.Run} {
-		jobs.Go(func() error { return run(ctx) })
-	}
-	jobs.Go(func() error { return d.enforce(ctx, engine) })
-	jobs.Go(func() error { return awaitDamage(ctx, engine, server) })
-	if err := jobs.Wait(); err != nil || engine.Stats().Rebuilds == 0 {
-		return err
-	}
-	// This enforces the last reports. It logs what fails, and the next start makes up for that.
-	last, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
-	defer cancel()
-	_ = stopgap.mend(last)
-	_ = engine.Sync(last)
+	w.ServeStatus(d.opts.database, func() error {
+		problems := errors.Join(storeErr(), d.engine.Stats().Err, fleet.Stats().Err)
+		if d.badRules.Load() {
+			return errors.Join(problems, errBadRules)
+		}
+		return problems
+	})
+	w.OnReload(d.reload)
+	w.Go(server.Run, d.policy.Run, endpoint.Run, fleet.Run, d.enforce)
+	w.GoLast(d.enforceLastReports)
 	return nil
 }
 
-// enforce says that the daemon is ready once the stored bans are in force.
-func (d *daemon) enforce(ctx context.Context, engine *ipdb.Engine) error {
-	progress := cli.StartProgress(d.stderr, "restoring the bans", 0)
-	err := engine.Sync(ctx)
-	if progress.Stop(); engine.Stats().Rebuilds == 0 {
-		return err
+// openReporter returns what takes the reports, and a function that says why they wait.
+// A control program has no fallback, since its ids need the database.
+func (d *daemon) openReporter(ctx context.Context, w *service.Workers) (blocklist.Reporter, func() error, error) {
+	if d.backend.unsaved == nil {
+		return d.engine, func() error { return nil }, nil
 	}
-	d.log.Info("ready", "sockets", d.sockets)
-	if err := service.Ready(); err != nil {
-		return err
+	reporter, err := fallback.New(ctx, d.engine, d.policy, d.exempt, d.backend.unsaved, fallback.Options{Rule: d.opts.rules.name, Logger: d.Log})
+	if err != nil {
+		return nil, nil, err
 	}
-	return engine.Run(ctx)
+	w.GoLast(reporter.Run)
+	return reporter, reporter.Err, nil
 }
 
-// awaitDamage returns the one error that trying again cannot mend.
-func awaitDamage(ctx context.Context, engine *ipdb.Engine, server *blocklist.Server) error {
-	for tick := time.Tick(250 * time.Millisecond); ; {
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-tick:
-		}
-		if err := errors.Join(engine.Stats().Err, server.Stats().Err); errors.Is(err, ipdb.ErrDamaged) {
-			return err
-		}
+// enforce says that the daemon is ready once the stored bans are in force.
+func (d *daemon) enforce(ctx context.Context) error {
+	progress := cli.StartProgress(d.stderr, "restoring the bans", 0)
+	err := d.engine.Sync(ctx)
+	progress.Stop()
+	if d.engine.Stats().Rebuilds == 0 {
+		return err
 	}
+	d.Log.Info("ready", "sockets", d.sockets)
+	d.Ready()
+	return d.engine.Run(ctx)
+}
+
+// enforceLastReports waits until the server has stored its last reports.
+func (d *daemon) enforceLastReports(ctx context.Context) error {
+	<-ctx.Done()
+	if d.engine.Stats().Rebuilds > 0 {
+		last, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
+		defer cancel()
+		_ = d.engine.Sync(last) // it logs what fails, and the next start makes up for that
+	}
+	return nil
 }

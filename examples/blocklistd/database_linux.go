@@ -47,15 +47,14 @@ func openExisting(ctx context.Context, path string, readOnly bool) (*sqlite.Stor
 	return sqlite.Open(ctx, path, sqlite.Options{ReadOnly: readOnly})
 }
 
-// lockDatabase keeps a second daemon from the database, until the file is closed.
-func lockDatabase(path string) (*os.File, error) {
-	lock, err := service.Lock(path + ".lock")
-	if errors.Is(err, service.ErrLocked) {
-		return nil, fmt.Errorf("%s: another daemon is using it; stop that one, or give -D another path", path)
+// lockDatabase keeps a second daemon from the database.
+func lockDatabase(d *service.Daemon, path string) error {
+	if err := d.Lock(path + ".lock"); errors.Is(err, service.ErrLocked) {
+		return fmt.Errorf("%s: another daemon is using it; stop that one, or give -D another path", path)
 	} else if err != nil {
-		return nil, fmt.Errorf("%w; the database needs a directory that can be written to", err)
+		return fmt.Errorf("%w; the database needs a directory that can be written to", err)
 	}
-	return lock, nil
+	return nil
 }
 
 func daemonRunning(database string) bool { return service.Locked(database + ".lock") }

@@ -16,9 +16,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nftward/nftward/examples/internal/cli"
-	"github.com/nftward/nftward/examples/internal/control"
 	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/ipdb"
+	"github.com/nftward/nftward/ipdb/blocklist/control"
 )
 
 type dumpOptions struct {

@@ -233,3 +233,138 @@ func TestWarnsOfTheTableThatAControlProgramReplaces(t *testing.T) {
 	r.start("-C", "./helper")
 	require.Contains(t, r.log.String(), "nft delete table inet blocklistd")
 }
+
+func TestStateDeletedWhileRunning(t *testing.T) {
+	r := newRig(t, twoStrikes)
+	state := r.dir + "/state"
+	r.start("-D", "state/db")
+	r.report(reporttest.AuthFail, later)
+	r.report(reporttest.Abuse, first)
+	r.awaitKernel(firstBan)
+
+	require.NoError(t, os.Rename(state, state+".gone"))
+	require.NoError(t, os.RemoveAll(state+".gone"))
+	r.awaitLog("has been written back", 1)
+	r.eventually(func() bool { return daemonRunning(state + "/db") })
+	r.stop(syscall.SIGKILL)
+
+	r.start("-D", "state/db")
+	r.report(reporttest.AuthFail, later)
+	r.awaitKernel(firstBan, laterBan)
+}
+
+func TestStateDeletedWhileStopped(t *testing.T) {
+	r := rigWithABan(t)
+	r.stop(syscall.SIGTERM)
+	require.NoError(t, os.Remove(r.database))
+	r.start()
+	assert.Len(t, r.dump("-b"), 1)
+	r.awaitKernel(firstBan)
+}
+
+// status returns what the command printed, and its error if it failed.
+func (r *rig) status() string {
+	var out []byte
+	if err := r.Do(func() (err error) { out, err = r.command("blocklistctl", "status").CombinedOutput(); return err }); err != nil {
+		return string(out) + err.Error()
+	}
+	return string(out)
+}
+
+func TestSocketDeleted(t *testing.T) {
+	r := rigWithABan(t)
+	assert.Equal(t, "Problems: none\n", r.status())
+	r.write("file", "")
+	require.NoError(t, os.Rename(r.dir+"/file", r.dir+"/sock"))
+	r.awaitMetric("storing 0")
+	r.awaitLog("not a socket", 1)
+	assert.Regexp(t, `(?s)listen on .*sock.*exit status 1`, r.status())
+
+	require.NoError(t, os.Remove(r.dir+"/sock"))
+	r.awaitMetric("storing 1")
+	r.dial()
+	r.report(reporttest.Abuse, later)
+	r.awaitKernel(firstBan, laterBan)
+}
+
+// limitDescriptors lets the daemon use the numbers below n.
+func (r *rig) limitDescriptors(n uint64) {
+	var limit unix.Rlimit
+	require.NoError(r.tb, unix.Prlimit(r.daemon.Process.Pid, unix.RLIMIT_NOFILE, nil, &limit))
+	limit.Cur = n
+	require.NoError(r.tb, unix.Prlimit(r.daemon.Process.Pid, unix.RLIMIT_NOFILE, &limit, nil))
+}
+
+func TestDescriptorsRunOut(t *testing.T) {
+	r := rigWithABan(t)
+	r.limitDescriptors(40)
+	for range 40 { // clients of the metrics, which ask nothing
+		conn, err := r.Dial(t.Context(), "tcp", netip.MustParseAddr("127.0.0.1"), netip.MustParseAddrPort("127.0.0.1:9100"))
+		require.NoError(t, err)
+		defer conn.Close()
+	}
+	r.Nft("add table inet a-moment-to-accept-them")
+	r.report(reporttest.Abuse, later)
+	r.awaitKernel(firstBan, laterBan)
+}
+
+func TestNoDescriptorAtAll(t *testing.T) {
+	r := rigWithABan(t)
+	r.limitDescriptors(3)
+	r.report(reporttest.Abuse, later)
+	r.awaitLog("out of descriptors", 1)
+	r.Peer("198.51.100.9") // a new interface
+	r.awaitLog("list the interfaces", 1)
+
+	r.limitDescriptors(1024)
+	r.report(reporttest.Abuse, later)
+	r.awaitKernel(firstBan, laterBan)
+	r.eventually(func() bool { return r.status() == "Problems: none\n" })
+}
+
+func TestUnsavedBanStaysUntilTheTableHasIt(t *testing.T) {
+	r := rigWithABan(t, "--max-bans", "1")
+	r.limitFiles(0)
+	r.report(reporttest.Abuse, later)
+	r.awaitUnsaved(laterBan)
+	r.limitFiles(unix.RLIM_INFINITY)
+	r.awaitLog("storing reports again", 1)
+	r.awaitLog("is full at 1 bans", 1)
+	assert.Contains(t, r.table("blocklistd_unsaved"), laterBan)
+
+	r.ctl("unban", later)
+	r.eventually(func() bool { return r.Nft("list tables") == "table inet blocklistd\n" })
+}
+
+func TestControlProgramNeedNotSayOK(t *testing.T) {
+	r := newRig(t, twoStrikes)
+	require.NoError(t, os.WriteFile(r.dir+"/helper", []byte("#!/bin/sh\necho $1 $7 >>calls\necho 42\n"), 0o700))
+	r.start("-C", "./helper")
+	r.report(reporttest.Abuse, first)
+	calls := func() string { text, _ := os.ReadFile(r.dir + "/calls"); return string(text) }
+	r.eventually(func() bool {
+		return slices.Contains(strings.Fields(string(r.ctl("dump", "-b"))), "42") || len(calls()) > len("add\n")
+	})
+	r.ctl("unban", first)
+	r.eventually(func() bool { return strings.Contains(calls(), "rem") })
+	assert.Equal(t, "add\nrem 42\n", calls())
+}
+
+func TestSecondInstanceNeedsATableOfItsOwn(t *testing.T) {
+	r := rigWithABan(t)
+	args := []string{"-c", "conf", "-s", "sock2", "-D", "second.sqlite"}
+	refused, output := r.command("blocklistd", args...), new(sharedBuffer)
+	refused.Stderr = output
+	r.Start(refused)
+	require.EqualError(t, refused.Wait(), "exit status 1")
+	assert.Regexp(t, `table inet blocklistd: another running process.*--table`, output.String())
+
+	second := r.command("blocklistd", append(args, "--table", "second")...)
+	second.Stderr = output
+	r.Start(second)
+	r.eventually(func() bool { return strings.Contains(output.String(), "msg=ready") })
+	assert.Empty(t, r.table("second"))
+	r.awaitKernel(firstBan)
+	r.ctl("unban", first)
+	r.awaitKernel()
+}

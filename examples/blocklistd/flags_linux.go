@@ -15,6 +15,8 @@ import (
 	"github.com/nftward/nftward/ipdb/neverban"
 )
 
+const defaultTable = "blocklistd"
+
 type options struct {
 	rules                   ruleSource
 	database                string
@@ -67,7 +69,7 @@ it under the name ` + s.ctl() + `.`,
 	f.BoolVarP(&opts.debug, "debug", "d", false, "log every report and every call of the control program")
 	f.BoolVarP(&opts.verbose, "verbose", "v", false, "the same as -d")
 	f.BoolVarP(&opts.check, "check", "n", false, "check the configuration, and change nothing")
-	f.StringVar(&opts.table, "table", "blocklistd", "the `name` of the nftables table")
+	f.StringVar(&opts.table, "table", defaultTable, "the `name` of the nftables table")
 	f.IntVar(&opts.maxBans, "max-bans", 4_000_000, "the most bans in that table; further ones wait")
 	f.IntVar(&opts.authFailWeight, "auth-fail-weight", 1, "how many failures a failed authentication counts as")
 	f.BoolVar(&opts.banPrivate, "ban-private", false, "also ban private and carrier-NAT addresses")

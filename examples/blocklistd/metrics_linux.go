@@ -6,11 +6,11 @@ import (
 	"github.com/nftward/nftward/ipdb/blocklist"
 )
 
-func (d *daemon) declareMetrics(e *metrics.Endpoint, engine *ipdb.Engine, server *blocklist.Server, stopgap *stopgap) {
+func (d *daemon) declareMetrics(e *metrics.Endpoint, engine *ipdb.Engine, server *blocklist.Server, storeErr func() error) {
 	type stats = blocklist.ServerStats
 	e.Engine(engine.Stats)
 	e.Flag("config_ok", "1 if the latest reading of the configuration found no bad line.", func() bool { return !d.badRules.Load() })
-	e.Flag("storing", "1 while reports can be stored.", func() bool { return server.Stats().Err == nil && !stopgap.failing.Load() })
+	e.Flag("storing", "1 while reports can be received and stored.", func() bool { return storeErr() == nil })
 	e.Counter("messages_total", "Messages received on the sockets.", func() uint64 { return server.Stats().Received })
 	for reason, count := range map[string]func(stats) uint64{
 		"short":         func(s stats) uint64 { return s.Short },

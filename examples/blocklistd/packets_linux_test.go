@@ -200,7 +200,7 @@ func TestReload(t *testing.T) {
 
 	r.write("conf", "domain * * * * 2 1h\nssh * * * * x 1h")
 	require.NoError(t, r.daemon.Process.Signal(syscall.SIGHUP))
-	r.awaitLog("the old rules stay", 1)
+	r.awaitLog("the old one stays", 1)
 	r.report(reporttest.AuthFail, "203.0.113.7")
 	r.awaitKernel("203.0.113.7/32 udp:53")
 

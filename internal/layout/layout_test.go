@@ -104,5 +104,5 @@ func TestFewPackagesRunPrograms(t *testing.T) {
 			running = append(running, dir)
 		}
 	})
-	require.ElementsMatch(t, []string{"firewall/install", "firewall/ruledir", "patterns/logtail"}, running)
+	require.ElementsMatch(t, []string{"firewall/install", "firewall/ruledir", "ipdb/blocklist/control", "patterns/logtail"}, running)
 }

@@ -7,8 +7,9 @@
 //	PROG rem NAME PROTO ADDRESS MASK PORT ID
 //	PROG flush NAME
 //
-// For add it must print "OK" or "OK ID"; the others must exit with status 0.
-// PROTO or PORT is empty for a ban on all. What was added is noted in the
+// Exit status 0 is success. For add, the first line of output is the rule's ID:
+// "ID", "OK ID", "OK" or nothing. An add that prints OK has succeeded whatever its
+// status. PROTO or PORT is empty for a ban on all. What was added is noted in the
 // engine's store, so that a later process can remove it.
 package control
 
@@ -23,6 +24,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/nftward/nftward/internal/persist"
 	"github.com/nftward/nftward/internal/rulename"
 	"github.com/nftward/nftward/ipdb"
 )
@@ -33,7 +35,8 @@ type Options struct {
 	// nodes' may be. The default is "blocklistd".
 	DefaultName string
 	// Boot identifies this boot of the machine. If the bans were added under
-	// another, their names are flushed and they are added again.
+	// another, their names are flushed and they are added again. The default is
+	// Linux's boot id.
 	Boot string
 	// Timeout is how long one call may take. The default is 10 s.
 	Timeout time.Duration
@@ -51,12 +54,12 @@ type Enforcer struct {
 	path string
 	opts Options
 
-	mu      sync.Mutex
-	ledger  *ledger
-	wanted  map[ipdb.Key]time.Time // zero is for ever
-	todo    map[ipdb.Key]int       // keys on which the two may differ, with their failed calls
-	swept   time.Time
-	lastErr error
+	mu        sync.Mutex
+	rules     *ruleList
+	wanted    map[ipdb.Key]time.Time // zero is for ever
+	todo      map[ipdb.Key]int       // keys on which the two may differ, with their failed calls
+	lastRound time.Time
+	lastErr   error
 }
 
 var _ ipdb.Enforcer = (*Enforcer)(nil)
@@ -70,14 +73,17 @@ func New(ctx context.Context, program string, store ipdb.Store, opts Options) (*
 	opts.DefaultName = cmp.Or(opts.DefaultName, rulename.Default)
 	opts.Timeout, opts.Interval = cmp.Or(opts.Timeout, 10*time.Second), cmp.Or(opts.Interval, time.Second)
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
+	if opts.Boot = cmp.Or(opts.Boot, persist.BootID()); opts.Boot == "" {
+		opts.Logger.WarnContext(ctx, "cannot notice a reboot; flush the rules after one, to restore the bans")
+	}
 	if opts.Now == nil {
 		opts.Now = time.Now
 	}
-	l, err := readLedger(ctx, store)
+	l, err := readRules(ctx, store)
 	if err != nil {
 		return nil, err
 	}
-	return &Enforcer{path: path, opts: opts, ledger: l, wanted: map[ipdb.Key]time.Time{}, todo: map[ipdb.Key]int{}}, nil
+	return &Enforcer{path: path, opts: opts, rules: l, wanted: map[ipdb.Key]time.Time{}, todo: map[ipdb.Key]int{}}, nil
 }
 
 // Flush has the program remove all rules with these names, and with the name of
@@ -92,11 +98,11 @@ func (e *Enforcer) Flush(ctx context.Context, names ...string) error {
 // twice does less harm than one that is missing.
 func (e *Enforcer) flush(ctx context.Context, names []string) error {
 	var keys []ipdb.Key
-	for key := range e.ledger.all() {
+	for key := range e.rules.all() {
 		names, keys = append(names, e.nameOf(key)), append(keys, key)
 	}
 	for _, key := range keys {
-		e.ledger.remove(key)
+		e.rules.remove(key)
 		e.todo[key] = 0
 	}
 	slices.Sort(names)
@@ -105,21 +111,21 @@ func (e *Enforcer) flush(ctx context.Context, names []string) error {
 		_, err := e.run(ctx, "flush", name)
 		failures = errors.Join(failures, err)
 	}
-	return errors.Join(failures, e.ledger.save(ctx))
+	return errors.Join(failures, e.rules.save(ctx))
 }
 
 // Replace implements [ipdb.Enforcer].
 func (e *Enforcer) Replace(ctx context.Context, bans []ipdb.Ban) error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.ledger.boot != e.opts.Boot {
-		e.ledger.setBoot(e.opts.Boot)
+	if e.rules.boot != e.opts.Boot {
+		e.rules.setBoot(e.opts.Boot)
 		if err := e.flush(ctx, nil); err != nil {
 			e.opts.Logger.WarnContext(ctx, "cannot flush the rules of an earlier boot", "error", err)
 		}
 	}
 	clear(e.wanted)
-	for key := range e.ledger.all() {
+	for key := range e.rules.all() {
 		e.todo[key] = 0
 	}
 	return e.update(ctx, bans, nil)
@@ -150,7 +156,7 @@ func (e *Enforcer) update(ctx context.Context, bans []ipdb.Ban, lifted []ipdb.Ke
 func (e *Enforcer) Maintain(ctx context.Context) error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if time.Since(e.swept) < e.opts.Interval {
+	if time.Since(e.lastRound) < e.opts.Interval {
 		return e.shortfall()
 	}
 	now := e.opts.Now()
@@ -160,7 +166,7 @@ func (e *Enforcer) Maintain(ctx context.Context) error {
 			e.todo[key] = 0
 		}
 	}
-	defer func() { e.swept = time.Now() }()
+	defer func() { e.lastRound = time.Now() }()
 	return e.work(ctx, true)
 }
 
@@ -178,16 +184,16 @@ func (e *Enforcer) work(ctx context.Context, retry bool) error {
 	due := e.plan(retry)
 	// Noted first, a rule is not left for good by a crash just after its call. But
 	// a store that fails must not hold up the bans; the second save reports it.
-	_ = e.ledger.save(ctx)
+	_ = e.rules.save(ctx)
 	failures := 0
 	for i, key := range due {
 		if failures == maxFailures || ctx.Err() != nil {
 			break
 		}
 		if i%saveEvery == saveEvery-1 {
-			_ = e.ledger.save(ctx)
+			_ = e.rules.save(ctx)
 		}
-		if err := e.settle(ctx, key); err != nil {
+		if err := e.call(ctx, key); err != nil {
 			e.lastErr = err
 			failures++
 		} else {
@@ -197,7 +203,7 @@ func (e *Enforcer) work(ctx context.Context, retry bool) error {
 	}
 	saving, cancel := context.WithTimeout(context.WithoutCancel(ctx), e.opts.Timeout)
 	defer cancel()
-	if err := e.ledger.save(saving); err != nil {
+	if err := e.rules.save(saving); err != nil {
 		e.lastErr = err
 	}
 	return cmp.Or(ctx.Err(), e.shortfall())
@@ -207,42 +213,43 @@ func (e *Enforcer) work(ctx context.Context, retry bool) error {
 func (e *Enforcer) plan(retry bool) (due []ipdb.Key) {
 	for key, failed := range e.todo {
 		_, wanted := e.wanted[key]
-		entry, known := e.ledger.get(key)
+		entry, known := e.rules.get(key)
 		switch {
 		case wanted && entry.Added, !wanted && !known:
 			delete(e.todo, key)
 		case failed == 0 || retry:
 			if due = append(due, key); !known {
-				e.ledger.put(key, entry)
+				e.rules.put(key, entry)
 			}
 		}
 	}
 	return due
 }
 
-func (e *Enforcer) settle(ctx context.Context, key ipdb.Key) error {
+// call adds or removes the rule of a key.
+func (e *Enforcer) call(ctx context.Context, key ipdb.Key) error {
 	if _, wanted := e.wanted[key]; wanted {
 		id, err := e.add(ctx, key)
 		if err != nil {
 			e.todo[key] = 1
 			return err
 		}
-		e.ledger.put(key, entry{Added: true, ID: id})
+		e.rules.put(key, entry{Added: true, ID: id})
 		return nil
 	}
-	known, _ := e.ledger.get(key)
+	known, _ := e.rules.get(key)
 	if err := e.remove(ctx, key, known.ID); err != nil && (known.Added || ctx.Err() != nil) {
 		if e.todo[key]++; e.todo[key] < maxRemovals {
 			return err
 		}
 		e.opts.Logger.ErrorContext(ctx, "cannot remove a rule; if it is still there, remove it by hand", "key", key.String(), "error", err)
 	}
-	e.ledger.remove(key)
+	e.rules.remove(key)
 	return nil
 }
 
 func (e *Enforcer) shortfall() error {
-	if len(e.todo) == 0 && len(e.ledger.dirty) == 0 {
+	if len(e.todo) == 0 && len(e.rules.dirty) == 0 {
 		e.lastErr = nil
 	}
 	if e.lastErr == nil {

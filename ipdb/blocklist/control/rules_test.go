@@ -10,7 +10,7 @@ import (
 	"github.com/nftward/nftward/ipdb"
 )
 
-func FuzzLedger(f *testing.F) {
+func FuzzRuleList(f *testing.F) {
 	seed, err := os.ReadFile("testdata/ledger-v1.json")
 	require.NoError(f, err)
 	f.Add(seed)
@@ -19,13 +19,13 @@ func FuzzLedger(f *testing.F) {
 		ctx, store := t.Context(), ipdb.NewMemory(ipdb.MemoryOptions{})
 		_, err := store.Apply(ctx, ipdb.Batch{Checkpoints: []ipdb.Checkpoint{{Name: pageName(0), Value: page}}})
 		require.NoError(t, err)
-		l, err := readLedger(ctx, store)
+		l, err := readRules(ctx, store)
 		if err != nil {
 			return
 		}
 		l.setBoot(l.boot)
 		require.NoError(t, l.save(ctx))
-		again, err := readLedger(ctx, store)
+		again, err := readRules(ctx, store)
 		require.NoError(t, err)
 		require.Equal(t, maps.Collect(l.all()), maps.Collect(again.all()))
 	})

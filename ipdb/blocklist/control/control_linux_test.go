@@ -15,8 +15,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/nftward/nftward/examples/internal/control"
 	"github.com/nftward/nftward/ipdb"
+	"github.com/nftward/nftward/ipdb/blocklist/control"
 )
 
 // A rig is a program that logs its arguments, and then does as the test says.
@@ -117,8 +117,7 @@ func TestRestartAndReboot(t *testing.T) {
 
 func TestFailedAddIsRepeated(t *testing.T) {
 	for script, want := range map[string]string{
-		"true":                    `it printed ""`,
-		"echo OKAY":               `it printed "OKAY"`,
+		"echo 7; false":           "exit status 1",
 		"echo no table >&2;false": `exit status 1: "no table"`,
 		"sleep 60 & sleep 60":     "did not end within",
 		"yes":                     "did not end within",
@@ -135,6 +134,20 @@ func TestFailedAddIsRepeated(t *testing.T) {
 		r.does("echo OK; false")
 		require.NoError(t, e.Maintain(ctx))
 		assert.Equal(t, []string{addSSH, addSSH}, r.calls())
+	}
+}
+
+func TestExitStatusDecides(t *testing.T) {
+	for script, id := range map[string]string{
+		"true": "", "echo 42": "42", "echo OK": "", "echo 'OK  42'": "42", "echo OKAY": "OKAY", `printf '\033[2J'`: "",
+	} {
+		r, ctx := newRig(t), t.Context()
+		e := r.open(control.Options{})
+		r.does(script)
+		require.NoError(t, e.Replace(ctx, []ipdb.Ban{{Key: ssh}}), script)
+		require.NoError(t, e.Maintain(ctx))
+		require.NoError(t, e.Update(ctx, nil, []ipdb.Key{ssh}))
+		assert.Equal(t, []string{addSSH, "rem,ssh,tcp,203.0.113.0,24,22," + id}, r.calls(), script)
 	}
 }
 
@@ -168,7 +181,7 @@ func TestRemovalIsGivenUp(t *testing.T) {
 
 func TestRuleOfAnUnansweredCallIsRemovedLater(t *testing.T) {
 	r, ctx := newRig(t), t.Context()
-	r.does("true")
+	r.does("false")
 	require.Error(t, r.open(control.Options{}).Replace(ctx, []ipdb.Ban{{Key: ssh}}))
 	require.NoError(t, r.open(control.Options{}).Replace(ctx, nil))
 	assert.Equal(t, []string{addSSH, "rem,ssh,tcp,203.0.113.0,24,22,"}, r.calls())
@@ -215,4 +228,8 @@ func TestStoredFormat(t *testing.T) {
 	put("blocklist/control/07", []byte(`{"format": 2, "rules": 7}`))
 	_, err = control.New(ctx, r.program, r.store, control.Options{})
 	require.ErrorIs(t, err, ipdb.ErrNewerFormat)
+
+	put("blocklist/control/07", []byte(`{"form`))
+	_, err = control.New(ctx, r.program, r.store, control.Options{})
+	require.ErrorIs(t, err, ipdb.ErrDamaged)
 }

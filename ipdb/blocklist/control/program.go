@@ -33,20 +33,25 @@ func (e *Enforcer) args(verb string, key ipdb.Key) []string {
 	return []string{verb, e.nameOf(key), protocol, key.Prefix.Addr().String(), strconv.Itoa(key.Prefix.Bits()), port}
 }
 
-var answer = regexp.MustCompile(`^OK(?: +([ -~]{1,128}))?$`)
+var plainID = regexp.MustCompile(`^[ -~]{0,128}$`)
 
-// add goes by the answer alone, as the original does: a script's status is
-// whatever its last command left.
+// add returns the ID that the program printed. OK outweighs the exit status, since
+// scripts for the original daemon leave that to their last command.
 func (e *Enforcer) add(ctx context.Context, key ipdb.Key) (id string, err error) {
 	out, err := e.run(ctx, e.args("add", key)...)
-	first, _, _ := strings.Cut(out, "\n")
-	if m := answer.FindStringSubmatch(strings.TrimSpace(first)); m != nil {
-		return m[1], nil
+	id, _, _ = strings.Cut(out, "\n")
+	id = strings.TrimSpace(id)
+	if word, rest, _ := strings.Cut(id, " "); word == "OK" {
+		id, err = strings.TrimSpace(rest), nil
 	}
-	if err == nil {
-		err = fmt.Errorf("%s add: it printed %s; it must print OK or OK ID", e.path, diag.Quote(first))
+	if err != nil {
+		return "", err
 	}
-	return "", err
+	if !plainID.MatchString(id) {
+		e.opts.Logger.WarnContext(ctx, "rem will get no ID; the control program must print at most 128 ASCII characters", "key", key.String())
+		return "", nil
+	}
+	return id, nil
 }
 
 func (e *Enforcer) remove(ctx context.Context, key ipdb.Key, id string) error {
@@ -57,9 +62,9 @@ func (e *Enforcer) remove(ctx context.Context, key ipdb.Key, id string) error {
 func (e *Enforcer) run(ctx context.Context, args ...string) (stdout string, err error) {
 	ctx, cancel := context.WithTimeout(ctx, e.opts.Timeout)
 	defer cancel()
-	var out, complaint head
+	var out, stderr head
 	cmd := exec.CommandContext(ctx, e.path, args...)
-	cmd.Stdout, cmd.Stderr, cmd.WaitDelay = &out, &complaint, time.Second
+	cmd.Stdout, cmd.Stderr, cmd.WaitDelay = &out, &stderr, time.Second
 	cancelWithChildren(cmd)
 	err = cmd.Run()
 	e.opts.Logger.DebugContext(ctx, "ran the control program", "args", args, "output", string(out))
@@ -68,8 +73,8 @@ func (e *Enforcer) run(ctx context.Context, args ...string) (stdout string, err 
 		return string(out), nil
 	case errors.Is(ctx.Err(), context.DeadlineExceeded):
 		err = fmt.Errorf("it did not end within %v", e.opts.Timeout)
-	case len(complaint) > 0:
-		err = fmt.Errorf("%w: %s", err, diag.Quote(strings.TrimSpace(string(complaint))))
+	case len(stderr) > 0:
+		err = fmt.Errorf("%w: %s", err, diag.Quote(strings.TrimSpace(string(stderr))))
 	}
 	return string(out), fmt.Errorf("%s %s: %w", e.path, args[0], err)
 }

@@ -11,9 +11,9 @@ import (
 	"github.com/nftward/nftward/ipdb"
 )
 
-// A ledger is the rules that the program may have. It is kept in a store's
+// A ruleList is the rules that the program may have. It is kept in a store's
 // checkpoints, spread over pages so that a change rewrites little.
-type ledger struct {
+type ruleList struct {
 	store ipdb.Store
 	boot  string
 	pages [pageCount]map[ipdb.Key]entry
@@ -21,8 +21,8 @@ type ledger struct {
 }
 
 const (
-	ledgerFormat = 1
-	pageCount    = 256
+	pageFormat = 1
+	pageCount  = 256
 )
 
 // An entry is a rule that was added, or for which add may have been called.
@@ -51,9 +51,9 @@ func pageName(i int) string { return fmt.Sprintf("blocklist/control/%02x", i) }
 func pageOf(key ipdb.Key) int { return int(crc32.ChecksumIEEE([]byte(key.String())) % pageCount) }
 
 // IDs returns what the program answered for each ban that it has added, from the
-// store that its [Enforcer] was given. A plain "OK" gives an empty ID.
+// store that its [Enforcer] was given. An ID may be empty.
 func IDs(ctx context.Context, store ipdb.Store) (map[ipdb.Key]string, error) {
-	l, err := readLedger(ctx, store)
+	l, err := readRules(ctx, store)
 	if err != nil {
 		return nil, err
 	}
@@ -66,8 +66,8 @@ func IDs(ctx context.Context, store ipdb.Store) (map[ipdb.Key]string, error) {
 	return ids, nil
 }
 
-func readLedger(ctx context.Context, store ipdb.Store) (*ledger, error) {
-	l := &ledger{store: store, dirty: map[int]bool{}}
+func readRules(ctx context.Context, store ipdb.Store) (*ruleList, error) {
+	l := &ruleList{store: store, dirty: map[int]bool{}}
 	for i := range l.pages {
 		l.pages[i] = map[ipdb.Key]entry{}
 		value, err := store.Checkpoint(ctx, pageName(i))
@@ -77,10 +77,10 @@ func readLedger(ctx context.Context, store ipdb.Store) (*ledger, error) {
 			continue
 		}
 		var p page
-		if err := json.Unmarshal(value, &p); p.Format > ledgerFormat {
+		if err := json.Unmarshal(value, &p); p.Format > pageFormat {
 			return nil, fmt.Errorf("the control program's rules: %w", ipdb.ErrNewerFormat)
 		} else if err != nil {
-			return nil, fmt.Errorf("the control program's rules: %w: %w", ipdb.ErrInvalid, err)
+			return nil, fmt.Errorf("the control program's rules: %w: %w", ipdb.ErrDamaged, err)
 		}
 		if i == 0 {
 			l.boot = p.Boot
@@ -92,25 +92,25 @@ func readLedger(ctx context.Context, store ipdb.Store) (*ledger, error) {
 	return l, nil
 }
 
-func (l *ledger) setBoot(boot string) { l.boot, l.dirty[0] = boot, true }
+func (l *ruleList) setBoot(boot string) { l.boot, l.dirty[0] = boot, true }
 
-func (l *ledger) get(key ipdb.Key) (entry, bool) {
+func (l *ruleList) get(key ipdb.Key) (entry, bool) {
 	e, found := l.pages[pageOf(key)][key]
 	return e, found
 }
 
-func (l *ledger) put(key ipdb.Key, e entry) {
+func (l *ruleList) put(key ipdb.Key, e entry) {
 	i := pageOf(key)
 	l.pages[i][key], l.dirty[i] = e, true
 }
 
-func (l *ledger) remove(key ipdb.Key) {
+func (l *ruleList) remove(key ipdb.Key) {
 	i := pageOf(key)
 	delete(l.pages[i], key)
 	l.dirty[i] = true
 }
 
-func (l *ledger) all() iter.Seq2[ipdb.Key, entry] {
+func (l *ruleList) all() iter.Seq2[ipdb.Key, entry] {
 	return func(yield func(ipdb.Key, entry) bool) {
 		for _, entries := range &l.pages {
 			for key, e := range entries {
@@ -122,13 +122,13 @@ func (l *ledger) all() iter.Seq2[ipdb.Key, entry] {
 	}
 }
 
-func (l *ledger) save(ctx context.Context) error {
+func (l *ruleList) save(ctx context.Context) error {
 	if len(l.dirty) == 0 {
 		return nil
 	}
 	var batch ipdb.Batch
 	for i := range l.dirty {
-		p := page{Format: ledgerFormat}
+		p := page{Format: pageFormat}
 		if i == 0 {
 			p.Boot = l.boot
 		}
