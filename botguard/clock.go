@@ -68,6 +68,8 @@ func (c *clock) calendar() calendar {
 	return calendar(instant(system.UnixNano()).since(now).Round(time.Second))
 }
 
+func (g innerGuard) Now() time.Time { return g.clock.calendar().time(g.clock.now()) }
+
 func (c calendar) time(t instant) time.Time {
 	if t == 0 {
 		return time.Time{}

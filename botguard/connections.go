@@ -30,7 +30,7 @@ const pressureLimit = 0.7
 func (g *Guard) watch(ctx context.Context) error {
 	g.watchMu.Lock()
 	defer g.watchMu.Unlock()
-	return errors.Join(g.readPressure(ctx), g.readConnections(ctx))
+	return g.recordHealth(ctx, partConnections, errors.Join(g.readPressure(ctx), g.readConnections(ctx)))
 }
 
 func (g *Guard) readPressure(ctx context.Context) error {

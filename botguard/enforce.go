@@ -42,7 +42,7 @@ type Move struct {
 const maxMoves = 1 << 16
 
 type moveQueue struct {
-	wake   bell
+	wake   wakeup
 	sendMu sync.Mutex // held while the Enforcer is called
 
 	mu    sync.Mutex
@@ -68,7 +68,7 @@ func (g *Guard) queueMove(r *record) {
 		}
 		q.from[r.source] = g.placement(r)
 	}
-	q.wake.ring()
+	q.wake.signal()
 }
 
 func (q *moveQueue) invalidate() {
@@ -131,6 +131,10 @@ func (g *Guard) enforce(ctx context.Context) error {
 	}
 	g.moves.sendMu.Lock()
 	defer g.moves.sendMu.Unlock()
+	return g.recordHealth(ctx, partEnforcement, g.send(ctx))
+}
+
+func (g *Guard) send(ctx context.Context) error {
 	var moveErr error
 	if from, stale := g.moves.take(); !stale {
 		if moveErr = g.sendMoves(ctx, from); moveErr == nil {
@@ -142,7 +146,7 @@ func (g *Guard) enforce(ctx context.Context) error {
 	if err := g.sendAll(ctx); err != nil {
 		g.counters.enforceErrors.Add(1)
 		g.moves.invalidate()
-		g.moves.wake.ring()
+		g.moves.wake.signal()
 		return fmt.Errorf("enforce states: %w", errors.Join(moveErr, err))
 	}
 	return nil

@@ -34,7 +34,7 @@ type Event struct {
 const maxEvents = 1 << 16
 
 type eventQueue struct {
-	wake bell
+	wake wakeup
 
 	mu         sync.Mutex
 	waiting    []Event
@@ -58,7 +58,7 @@ func (g *Guard) emit(r *record, from State, reason Reason, decision bool, now in
 		Expires: cal.time(r.expires), Hits: int(r.hits), Score: int(r.score), Rung: int(r.rung),
 		Crawler: r.crawlerName(), Host: r.host, Verification: r.verification,
 	})
-	q.wake.ring()
+	q.wake.signal()
 }
 
 // deliver passes the waiting events to OnEvent. If that is under way, perhaps

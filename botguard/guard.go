@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 
 	"github.com/nftward/nftward/botguard/fcrdns"
+	"github.com/nftward/nftward/internal/health"
 )
 
 // A Guard decides how each source is treated. It is safe for concurrent use.
@@ -41,6 +42,7 @@ type Guard struct {
 	events   eventQueue
 	saver    saver
 	counters counters
+	health   health.Parts[part]
 }
 
 // New returns a Guard, with the state in Options.StateFile if there is one.
@@ -59,17 +61,16 @@ func New(opts Options) (*Guard, error) {
 		exempt:    exemptions{custom: opts.Exempt, proxies: opts.Proxies, byAddress: opts.IPv6ByAddress},
 		agentSeed: maphash.MakeSeed(),
 	}
+	g.health.Log = g.log
 	g.clock.init(opts.Now)
-	g.moves.wake, g.events.wake, g.saver.wake = newBell(), newBell(), newBell()
+	g.moves.wake, g.events.wake, g.saver.wake = newWakeup(), newWakeup(), newWakeup()
 	g.ticks.Store(1) // a new dossier's hitTick is 0
 	g.table.init(opts.MaxSources, opts.IPv6ByAddress)
 	g.paces.suspect, g.paces.pending = opts.Requests.Suspect.pace(), opts.Requests.Pending.pace()
 	for rung := range g.paces.grey {
 		g.paces.grey[rung] = opts.Requests.Rung(rung).pace()
 	}
-	if err := g.exempt.refresh(); err != nil {
-		g.log.Warn("the exempt addresses may be incomplete", "error", err)
-	}
+	g.health.Set(context.Background(), partExempt, g.exempt.refresh())
 	opts.DNS.OnResult, opts.DNS.Now = g.onLookup, opts.Now
 	g.verifier = fcrdns.New(nil, opts.DNS)
 	g.crawlers.Store(&directory{published: map[string][]netip.Prefix{}})

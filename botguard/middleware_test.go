@@ -95,6 +95,31 @@ func TestFloodIsThrottledThenBanned(t *testing.T) {
 	require.EqualValues(t, 101, r.Stats().Blocked)
 }
 
+// Every request is metered, whether or not the throttle lets it through, so no pace is in step with both.
+func TestASteadyClientIsBannedOnlyAboveTheSuspectRate(t *testing.T) {
+	const interval = 200 * time.Millisecond
+	for pause := 5 * time.Millisecond; pause <= 150*time.Millisecond; pause += 5 * time.Millisecond {
+		for phase := time.Duration(0); phase < interval; phase += 55 * time.Millisecond {
+			now, nextTick := epoch, epoch.Add(phase)
+			g, err := New(Options{
+				NoDNS: true, Crawlers: []Crawler{}, MaxSources: 256, Interval: interval, Now: func() time.Time { return now },
+				Requests: Limits{Suspect: Limit{Rate{10, time.Second}, 5}, Grey: Limit{Rate{5, time.Second}, 2}},
+			})
+			require.NoError(t, err)
+			require.NoError(t, g.Signal(Signal{Addr: ip("203.0.113.1"), Action: ActionGrey}))
+			var verdict Verdict
+			for ; now.Sub(epoch) < 30*time.Second && verdict.State != Ban; now = now.Add(pause) {
+				if !now.Before(nextTick) {
+					nextTick = nextTick.Add(interval)
+					require.NoError(t, g.Tick(t.Context()))
+				}
+				verdict = g.Admit(ip("203.0.113.1"), "")
+			}
+			require.Equal(t, pause < 100*time.Millisecond, verdict.State == Ban, "a pause of %s", pause)
+		}
+	}
+}
+
 func TestCrawlerKeepsItsOwnLimits(t *testing.T) {
 	r := newRig(t, Options{})
 	r.dns.Host("203.0.113.1", "a.good.example")

@@ -65,7 +65,8 @@ type Options struct {
 
 	// StateFile keeps the state across restarts. New reads it. Run writes it
 	// soon after each change and when it ends, and Ban and Unban before they
-	// return. A damaged file is kept aside, and its good lines are used.
+	// return. A damaged file is kept aside, and its good lines are used. A deleted
+	// one is written again.
 	StateFile string
 
 	// OnEvent receives the events in order, one at a time, and never within a

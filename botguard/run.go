@@ -5,12 +5,12 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/time/rate"
+	"github.com/nftward/nftward/internal/backoff"
 )
 
 const (
-	// retryDelay follows a failure of the Enforcer or the state file.
-	retryDelay = time.Second
+	// maxRetryDelay follows repeated failures of the Enforcer or the state file.
+	maxRetryDelay = time.Second
 	// restFactor keeps a slow job that repeats to a tenth of a core.
 	restFactor = 9
 	// shutdownTime bounds the last call of the Enforcer.
@@ -18,38 +18,41 @@ const (
 )
 
 // Run ticks, watches connections, verifies addresses and passes on changes
-// until ctx ends. It logs failures and carries on, since the states in force
-// are better than none. It returns an error only if the Enforcer cannot be
-// filled at the start, or the state file cannot be written at the end. A lookup
-// under way can delay its return by DNS.Timeout.
+// until ctx ends. It logs failures, shows them in Stats and carries on, since the
+// states in force are better than none. It returns an error only if the Enforcer
+// cannot be filled at the start, or the state file cannot be written at the end.
+// A lookup under way can delay its return by DNS.Timeout.
 func (g *Guard) Run(ctx context.Context) error {
 	if err := g.Rebuild(ctx); err != nil && ctx.Err() == nil {
 		return err
 	}
 	var wg sync.WaitGroup
 	wg.Go(func() { _ = g.verifier.Run(ctx) }) // always nil
-	wg.Go(func() { g.serve(ctx, g.moves.wake, 0, func() error { return g.enforce(ctx) }) })
-	wg.Go(func() { g.serve(ctx, g.events.wake, 0, func() error { g.deliver(); return nil }) })
-	wg.Go(func() { g.serve(ctx, g.saver.wake, restFactor, g.save) })
+	wg.Go(func() { serve(ctx, g.moves.wake, 0, func() error { return g.enforce(ctx) }) })
+	wg.Go(func() { serve(ctx, g.events.wake, 0, func() error { g.deliver(); return nil }) })
+	wg.Go(func() { serve(ctx, g.saver.wake, restFactor, g.save) })
 	g.loop(ctx)
 	wg.Wait()
 
 	last, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownTime)
 	defer cancel()
-	g.report(last, g.publish(last))
+	_ = g.publish(last) // it is logged
 	return g.save()
 }
 
+// loop ignores errors, because each step records its own in g.health.
 func (g *Guard) loop(ctx context.Context) {
-	complain := rate.Sometimes{Interval: time.Minute}
 	lastTick, untilWatch := time.Now(), g.opts.WatchInterval
-	for sleep(ctx, min(untilWatch, g.interval()-time.Since(lastTick))) {
+	for backoff.Sleep(ctx, min(untilWatch, g.interval()-time.Since(lastTick))) {
 		began := time.Now()
 		if began.Sub(lastTick) >= g.interval() {
 			lastTick = began
-			g.report(ctx, g.tick(ctx))
-		} else if err := g.watch(ctx); err != nil {
-			complain.Do(func() { g.report(ctx, err) })
+			_ = g.tick(ctx)
+		} else {
+			_ = g.watch(ctx)
+		}
+		if g.stateFileLost() {
+			g.saver.wake.signal()
 		}
 		untilWatch = max(g.opts.WatchInterval, restFactor*time.Since(began))
 	}
@@ -62,10 +65,10 @@ func (g *Guard) interval() time.Duration {
 	return g.opts.Interval
 }
 
-// serve does a job each time the bell rings, and then rests for a multiple of
-// the time that it took.
-func (g *Guard) serve(ctx context.Context, wake bell, rest time.Duration, job func() error) {
-	complain := rate.Sometimes{Interval: time.Minute}
+// serve does a job at each wakeup, and then rests for a multiple of the time that
+// it took. A job that fails must signal the wakeup to be tried again.
+func serve(ctx context.Context, wake wakeup, rest time.Duration, job func() error) {
+	retry := backoff.Delay{Max: maxRetryDelay}
 	for {
 		select {
 		case <-ctx.Done():
@@ -73,39 +76,23 @@ func (g *Guard) serve(ctx context.Context, wake bell, rest time.Duration, job fu
 		case <-wake:
 		}
 		began := time.Now()
-		err := job()
-		pause := rest * time.Since(began)
-		if err != nil {
-			complain.Do(func() { g.report(ctx, err) })
-			pause = max(pause, retryDelay)
+		if err := job(); err != nil {
+			retry.Fail()
+		} else {
+			retry.Reset()
 		}
-		sleep(ctx, pause)
+		backoff.Sleep(ctx, max(rest*time.Since(began), retry.Left()))
 	}
 }
 
-func (g *Guard) report(ctx context.Context, err error) {
-	if err != nil && ctx.Err() == nil {
-		g.log.Error("bot guard carries on after a failure", "error", err)
-	}
-}
+// A wakeup tells a goroutine that it has work. Signals that it has not received yet merge into one.
+type wakeup chan struct{}
 
-// sleep reports false if ctx has ended.
-func sleep(ctx context.Context, d time.Duration) bool {
+func newWakeup() wakeup { return make(wakeup, 1) }
+
+func (w wakeup) signal() {
 	select {
-	case <-ctx.Done():
-	case <-time.After(d):
-	}
-	return ctx.Err() == nil
-}
-
-// A bell wakes a goroutine. Rings that it has not heard yet merge into one.
-type bell chan struct{}
-
-func newBell() bell { return make(bell, 1) }
-
-func (b bell) ring() {
-	select {
-	case b <- struct{}{}:
+	case w <- struct{}{}:
 	default:
 	}
 }

@@ -2,6 +2,7 @@ package botguard
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -18,8 +19,9 @@ import (
 
 // A saver keeps Options.StateFile up to date.
 type saver struct {
-	wake  bell
+	wake  wakeup
 	dirty atomic.Bool // a state has changed
+	saved atomic.Bool // the file has been read or written, so it should be there
 
 	mu        sync.Mutex // held while the file is written
 	positions map[string][]byte
@@ -30,7 +32,7 @@ type saver struct {
 
 func (s *saver) changed() {
 	if !s.dirty.Swap(true) {
-		s.wake.ring()
+		s.wake.signal()
 	}
 }
 
@@ -59,16 +61,33 @@ func (g *Guard) save() error {
 	s := &g.saver
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	cal := g.clock.calendar()
-	if !s.dirty.Swap(false) && !s.moved && cal == s.calendar {
+	if g.stateFileLost() {
+		g.log.Warn("the state file was deleted or emptied, and is written again", "path", g.opts.StateFile)
+		s.saved.Store(false)
+		s.dirty.Store(true)
+	}
+	cal, dirty := g.clock.calendar(), s.dirty.Swap(false)
+	if !dirty && !s.moved && cal == s.calendar {
 		return nil
 	}
-	if err := g.write(cal); err != nil {
+	err := g.write(cal)
+	if err != nil {
 		s.changed()
-		return fmt.Errorf("save the state: %w", err)
+		err = fmt.Errorf("save the state: %w", err)
+	} else {
+		s.moved, s.calendar = false, cal
+		s.saved.Store(true)
 	}
-	s.moved, s.calendar = false, cal
-	return nil
+	return g.recordHealth(context.Background(), partStateFile, err)
+}
+
+// stateFileLost reports whether the file was there, and is now missing or empty.
+func (g *Guard) stateFileLost() bool {
+	if !g.saver.saved.Load() {
+		return false
+	}
+	info, err := os.Stat(g.opts.StateFile)
+	return errors.Is(err, fs.ErrNotExist) || err == nil && info.Size() == 0
 }
 
 func (g *Guard) write(cal calendar) error {
@@ -102,6 +121,7 @@ func (g *Guard) load() error {
 	if g.opts.StateFile == "" {
 		return nil
 	}
+	atomicfile.RemoveLeftovers(g.opts.StateFile)
 	file, err := regular.Open(g.opts.StateFile)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -113,6 +133,7 @@ func (g *Guard) load() error {
 	err = g.readSnapshot(g.opts.StateFile, file)
 	problems, damaged := errors.AsType[Problems](err)
 	if !damaged {
+		g.saver.saved.Store(true)
 		return err
 	}
 	g.log.Error("the state file is damaged; its good lines are in use", "problems", problems)

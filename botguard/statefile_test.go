@@ -158,6 +158,29 @@ func TestUnwritableStateLosesNothing(t *testing.T) {
 	r.is(Ban, "198.18.0.1", "203.0.113.4")
 }
 
+func TestDeletedStateIsWrittenAgain(t *testing.T) {
+	for name, lose := range map[string]func(path string) error{
+		"directory": func(path string) error { return os.RemoveAll(filepath.Dir(path)) },
+		"emptied":   func(path string) error { return os.Truncate(path, 0) },
+	} {
+		r := busyRig(t)
+		require.NoError(t, lose(r.given.StateFile))
+		r.flush()
+		clear(r.kernel.held)
+		r.restart()
+		require.Equal(t, Ban, r.record("203.0.113.4").State, name)
+	}
+}
+
+func TestNewRemovesWhatAKilledWriterLeft(t *testing.T) {
+	dir := t.TempDir()
+	leftover := filepath.Join(dir, ".state.123.tmp")
+	require.NoError(t, os.WriteFile(leftover, nil, 0o600))
+	require.NoError(t, os.Chtimes(leftover, time.Unix(1, 0), time.Unix(1, 0)))
+	newRig(t, Options{StateFile: filepath.Join(dir, "state")})
+	require.NoFileExists(t, leftover)
+}
+
 func TestRunSavesSoonAndAtItsEnd(t *testing.T) {
 	r := newRig(t, Options{StateFile: filepath.Join(t.TempDir(), "state")})
 	stop := background(t, r.Guard)

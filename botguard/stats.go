@@ -32,6 +32,10 @@ type Stats struct {
 	Overflows     uint64 `json:"overflows"`      // bans and verifications that MaxBans had no room for
 	LostEvents    uint64 `json:"lost_events"`    // events dropped because OnEvent fell behind
 	EnforceErrors uint64 `json:"enforce_errors"` // failed calls of the Enforcer
+
+	// Err is what fails now, or nil: the Enforcer, a reader, the state file, the
+	// never-ban list, or a part given to SetHealth.
+	Err error `json:"-"`
 }
 
 // StateCounts hold a number for each state.
@@ -72,6 +76,7 @@ func (g *Guard) Stats() Stats {
 		Overflows:        c.overflows.Load(),
 		LostEvents:       c.lostEvents.Load(),
 		EnforceErrors:    c.enforceErrors.Load(),
+		Err:              g.health.Err(),
 	}
 	var current, entered [len(stateNames)]uint64
 	for i := range g.table.shards {

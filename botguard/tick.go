@@ -41,9 +41,13 @@ func (g *Guard) tick(ctx context.Context) error {
 	defer g.tickMu.Unlock()
 	began := time.Now()
 	g.ticks.Add(1)
-	err := errors.Join(g.exempt.refresh(), g.watch(ctx), g.readSuspects(ctx))
+	err := errors.Join(
+		g.recordHealth(ctx, partExempt, g.exempt.refresh()),
+		g.watch(ctx),
+		g.recordHealth(ctx, partSuspects, g.readSuspects(ctx)),
+	)
 	g.sweep()
-	g.saver.wake.ring() // for the positions, and a clock that was set
+	g.saver.wake.signal() // for the positions, and a clock that was set
 	g.counters.lastTick.set(g.clock.now())
 	g.counters.lastTickDuration.Store(int64(time.Since(began)))
 	return err

@@ -71,7 +71,11 @@ type Detector struct {
 	seed    maphash.Seed
 	tallies map[netip.Prefix]*tally
 	claims  map[netip.Addr]*claim
+	now     time.Time // the guard's, as last read
 }
+
+// maxAhead is how far ahead of the guard's clock an entry's time is believed.
+const maxAhead = time.Minute
 
 // A tally is what one source has done lately.
 type tally struct {
@@ -96,6 +100,7 @@ func NewDetector(guard *botguard.Guard, opts Options) *Detector {
 
 // Observe takes the next entry, and returns what follows from it. Findings
 // about a client whose claim to be a crawler is unsettled wait for Recheck.
+// An entry dated more than a minute ahead of the guard's clock counts as made now.
 func (d *Detector) Observe(e Entry) []Finding {
 	source, ok := d.guard.Source(e.Addr)
 	if !ok {
@@ -105,6 +110,7 @@ func (d *Detector) Observe(e Entry) []Finding {
 	if identity == inner.Genuine {
 		return nil
 	}
+	e.Time = d.clamp(e.Time)
 	findings := d.count(source, e)
 	switch identity {
 	case inner.Impostor:
@@ -114,6 +120,16 @@ func (d *Detector) Observe(e Entry) []Finding {
 	default:
 		return findings
 	}
+}
+
+func (d *Detector) clamp(t time.Time) time.Time {
+	if t.Sub(d.now) > maxAhead {
+		d.now = d.inner.Now()
+	}
+	if t.Sub(d.now) > maxAhead {
+		return d.now
+	}
+	return t
 }
 
 func (d *Detector) count(source netip.Prefix, e Entry) []Finding {
@@ -178,10 +194,10 @@ func (d *Detector) tally(source netip.Prefix) *tally {
 
 // A window holds the different paths that a source has missed lately.
 type window struct {
-	misses   []miss
-	samples  []string // the last few, quoted
-	signaled botguard.Action
-	quiet    int64 // until then, only a harder action is signalled
+	misses     []miss
+	samples    []string // the last few, quoted
+	signaled   botguard.Action
+	signaledAt int64 // within a window of it, only a harder action is signalled
 }
 
 type miss struct {
@@ -212,7 +228,8 @@ func (w *window) wilful() (n int) {
 func (w *window) add(latest miss, path string, rule Rule) (botguard.Action, bool) {
 	now, span := latest.at, rule.Window.Milliseconds()
 	// Logs are not quite in order, so a miss may lie either side of now.
-	w.misses = slices.DeleteFunc(w.misses, func(m miss) bool { return m.path == latest.path || max(now-m.at, m.at-now) >= span })
+	near := func(at int64) bool { return max(now-at, at-now) < span }
+	w.misses = slices.DeleteFunc(w.misses, func(m miss) bool { return m.path == latest.path || !near(m.at) })
 	if keep := max(rule.Grey, rule.Ban, 1); len(w.misses) == keep {
 		w.misses = slices.Delete(w.misses, 0, 1)
 	}
@@ -230,9 +247,9 @@ func (w *window) add(latest miss, path string, rule Rule) (botguard.Action, bool
 	default:
 		return "", false
 	}
-	if now < w.quiet && (action == w.signaled || action == botguard.ActionGrey) {
+	if w.signaled != "" && near(w.signaledAt) && (action == w.signaled || action == botguard.ActionGrey) {
 		return "", false
 	}
-	w.signaled, w.quiet = action, now+span
+	w.signaled, w.signaledAt = action, now
 	return action, true
 }

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/nftward/nftward/botguard"
@@ -115,6 +116,30 @@ func TestFindingsWaitForAClaim(t *testing.T) {
 	require.Equal(t, []string{"grey 404_flood", "ban 404_flood"}, brief(staller), "no answer is no proof of a fake")
 	require.Equal(t, ip("203.0.113.7"), staller[0].Addr)
 	require.Empty(t, repeat(d, Entry{Addr: ip("203.0.113.1"), Path: "/%d/.env", Status: 404}, 0), "anyone can send a crawler there")
+}
+
+func TestEntriesDatedAhead(t *testing.T) {
+	now := noon
+	guard, err := botguard.New(botguard.Options{NoDNS: true, Now: func() time.Time { return now }})
+	require.NoError(t, err)
+	d := NewDetector(guard, Options{})
+	probe := func(addr, userAgent string, dates ...time.Time) (findings []Finding) {
+		for i, date := range dates {
+			findings = append(findings, d.Observe(Entry{Addr: ip(addr), Time: date, Path: fmt.Sprintf("/%d/.env", i), Status: 404, UserAgent: userAgent})...)
+		}
+		return findings
+	}
+	ahead, grey := noon.AddDate(10, 0, 0), []string{"grey admin_probe"}
+	assert.Equal(t, grey, brief(probe("203.0.113.1", "", now, ahead, now)), "one does not make the others look old")
+
+	require.Equal(t, grey, brief(probe("203.0.113.2", "", ahead, ahead, ahead)))
+	now = now.Add(time.Hour)
+	assert.Equal(t, grey, brief(probe("203.0.113.2", "", now, now, now)), "they do not silence a source for ten years")
+	earlier := now.Add(-24 * time.Hour)
+	assert.Equal(t, grey, brief(probe("203.0.113.2", "", earlier, earlier, earlier)), "nor does a clock that is set back")
+
+	require.Empty(t, probe("203.0.113.3", googlebot, ahead, ahead, ahead))
+	assert.Empty(t, d.Recheck(now), "a claim has its time to be verified")
 }
 
 func TestDetectorIsBounded(t *testing.T) {

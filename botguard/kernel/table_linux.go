@@ -16,11 +16,17 @@ import (
 	"github.com/nftward/nftward/internal/nfnl"
 )
 
+// ErrClaimed means that another running process writes the table, or NFTBan's
+// sets. Nothing was changed. Stop that process, or give each a table of its own.
+var ErrClaimed = nfnl.ErrClaimed
+
 // A Table is a Guard's part of nftables. It is safe for concurrent use.
 //
 // A ban or an emergency drops all that its source sends to the guarded ports,
 // on open connections too. The limits of the other states drop only new
 // connections. The kernel ends each state on time, whether or not the program is running.
+//
+// Only one process writes a table: from its first write to Close, any other gets [ErrClaimed].
 type Table struct {
 	opts    Options
 	kernel  *nfnl.Conn
@@ -28,6 +34,7 @@ type Table struct {
 	repairs atomic.Uint64
 
 	mu     sync.Mutex
+	claim  *nfnl.Claim
 	watch  nfnl.Watch
 	wanted ledger // nil until the first Rebuild
 	stale  bool   // the kernel is known to differ from wanted
@@ -66,11 +73,29 @@ func Open(opts Options) (*Table, error) {
 	if err != nil {
 		return nil, errors.Join(err, kernel.Close())
 	}
+	t.claim = nfnl.NewClaim(opts.NetNS, t.claimName(), opts.Logger)
 	return t, nil
 }
 
+// claimName is what a writer claims. Of NFTBan's table, the set of bans stands for all that we fill.
+func (t *Table) claimName() string {
+	if !t.opts.NFTBan {
+		return "table inet " + t.opts.Table
+	}
+	family := "inet"
+	if t.tables[0].Family == nftables.TableFamilyIPv4 {
+		family = "ip"
+	}
+	return fmt.Sprintf("set %s %s %s", family, t.opts.Table, setID{role: ban}.name(true))
+}
+
 // Close closes the connection, and leaves every state in force.
-func (t *Table) Close() error { return t.kernel.Close() }
+func (t *Table) Close() error {
+	err := t.kernel.Close() // first, to end a write that is under way
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return errors.Join(err, t.claim.Close())
+}
 
 // Rebuild implements [botguard.Enforcer]. It makes the table if need be. A
 // source that is blocked before and after is blocked throughout.
@@ -90,6 +115,9 @@ func (t *Table) Rebuild(ctx context.Context, placements []botguard.Placement) er
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	if err := t.claim.Take(ctx, nil); err != nil {
+		return err
+	}
 	t.wanted = wanted
 	return t.rewrite(ctx)
 }
@@ -135,6 +163,10 @@ func (t *Table) Maintain(ctx context.Context) error {
 	defer t.mu.Unlock()
 	if t.wanted == nil {
 		return nil
+	}
+	// A Table that another in this process let in becomes the holder here.
+	if err := t.claim.Take(ctx, nil); err != nil {
+		return err
 	}
 	if err := t.watch.IfChanged(func() error { return t.audit(ctx) }); err != nil {
 		return err
@@ -206,5 +238,5 @@ func (t *Table) Remove(ctx context.Context) error {
 	}
 	var b nfnl.Batch
 	b.DeleteTable(t.tables[0])
-	return t.kernel.Commit(ctx, &b)
+	return t.commit(ctx, &b)
 }

@@ -19,10 +19,16 @@ func (id setID) placed() bool {
 }
 
 func (t *Table) commit(ctx context.Context, b *nfnl.Batch) error {
+	if err := t.claim.Take(ctx, nil); err != nil {
+		return err
+	}
 	return t.watch.Own(func() error { return t.kernel.Commit(ctx, b) })
 }
 
 func (t *Table) commitInSteps(ctx context.Context, b *nfnl.Batch) error {
+	if err := t.claim.Take(ctx, nil); err != nil {
+		return err
+	}
 	return t.watch.Own(func() error { return t.kernel.CommitInSteps(ctx, b) })
 }
 

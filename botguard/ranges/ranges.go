@@ -26,6 +26,7 @@ import (
 
 	"github.com/nftward/nftward/botguard"
 	"github.com/nftward/nftward/internal/atomicfile"
+	"github.com/nftward/nftward/internal/backoff"
 	"github.com/nftward/nftward/internal/regular"
 	"github.com/nftward/nftward/internal/web"
 )
@@ -56,10 +57,10 @@ type Fetcher struct {
 }
 
 type schedule struct {
-	from time.Time
-	wait time.Duration
-	// backoff is the last wait after a failure, or 0 after a success.
-	backoff time.Duration
+	from   time.Time
+	wait   time.Duration
+	retry  backoff.Delay
+	copied bool // the last download is in Dir
 }
 
 // New returns a Fetcher. It fetches nothing yet.
@@ -70,27 +71,27 @@ func New(guard *botguard.Guard, opts Options) *Fetcher {
 	if opts.Now == nil {
 		opts.Now = time.Now
 	}
+	if opts.Dir != "" {
+		atomicfile.RemoveLeftovers(filepath.Join(opts.Dir, "*.json"))
+	}
 	return &Fetcher{guard: guard, opts: opts, lists: map[string]*schedule{}}
 }
 
 // Run refreshes the lists when they are due, and returns nil when ctx ends.
 func (f *Fetcher) Run(ctx context.Context) error {
-	ticker := time.NewTicker(min(firstRetry, f.opts.Interval))
-	defer ticker.Stop()
 	for {
 		if err := f.Refresh(ctx); err != nil && ctx.Err() == nil {
 			f.opts.Logger.Warn("crawler ranges are not up to date", "error", err)
 		}
-		select {
-		case <-ctx.Done():
+		if !backoff.Sleep(ctx, min(firstRetry, f.opts.Interval)) {
 			return nil
-		case <-ticker.C:
 		}
 	}
 }
 
 // Refresh gives the Guard the copies in Dir that it lacks, and then downloads
-// the lists that are due. One list's failure does not stop the others.
+// the lists that are due, or whose copy was deleted. One list's failure does not
+// stop the others.
 func (f *Fetcher) Refresh(ctx context.Context) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -99,7 +100,7 @@ func (f *Fetcher) Refresh(ctx context.Context) error {
 	lists := map[string]*schedule{}
 	for _, url := range urls {
 		if lists[url] = f.lists[url]; lists[url] == nil {
-			lists[url] = &schedule{}
+			lists[url] = &schedule{retry: backoff.Delay{Min: firstRetry, Max: f.opts.Interval}}
 			errs = append(errs, f.restore(url, lists[url]))
 		}
 	}
@@ -107,18 +108,26 @@ func (f *Fetcher) Refresh(ctx context.Context) error {
 
 	for _, url := range urls {
 		s, now := lists[url], f.opts.Now()
-		if age := now.Sub(s.from); age >= 0 && age < s.wait {
+		if age := now.Sub(s.from); age >= 0 && age < s.wait && !f.copyLost(url, s) {
 			continue
 		}
 		if err := f.fetch(ctx, url); err != nil {
 			errs = append(errs, err)
-			backoff := min(max(2*s.backoff, firstRetry), f.opts.Interval)
-			*s = schedule{now, backoff, backoff}
+			s.from, s.wait, s.copied = now, s.retry.Fail(), false
 		} else {
-			*s = schedule{from: now, wait: f.opts.Interval}
+			s.retry.Reset()
+			s.from, s.wait, s.copied = now, f.opts.Interval, f.opts.Dir != ""
 		}
 	}
 	return errors.Join(errs...)
+}
+
+func (f *Fetcher) copyLost(url string, s *schedule) bool {
+	if !s.copied {
+		return false
+	}
+	_, err := os.Stat(copyPath(f.opts.Dir, url))
+	return errors.Is(err, fs.ErrNotExist)
 }
 
 func (f *Fetcher) restore(url string, s *schedule) error {
@@ -126,7 +135,7 @@ func (f *Fetcher) restore(url string, s *schedule) error {
 	if prefixes == nil {
 		return err
 	}
-	*s = schedule{from: saved, wait: f.opts.Interval}
+	s.from, s.wait, s.copied = saved, f.opts.Interval, true
 	return f.guard.SetRanges(url, prefixes)
 }
 

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/nftward/nftward/botguard"
@@ -99,6 +100,22 @@ func TestSchedule(t *testing.T) {
 	require.True(t, fetchesAfter(time.Minute))
 	require.False(t, fetchesAfter(time.Minute))
 	require.True(t, fetchesAfter(time.Minute))
+}
+
+func TestTheDirectoryIsKeptInOrder(t *testing.T) {
+	p, dir := publish(t), t.TempDir()
+	leftover := filepath.Join(dir, ".0123.json.nftward-0.tmp")
+	require.NoError(t, os.WriteFile(leftover, nil, 0o600))
+	guard := p.guard(t)
+	fetcher := ranges.New(guard, ranges.Options{Dir: dir, Client: p.Client()})
+	require.NoError(t, fetcher.Refresh(t.Context()))
+	assert.NoFileExists(t, leftover)
+
+	require.NoError(t, os.RemoveAll(dir))
+	require.NoError(t, fetcher.Refresh(t.Context()))
+	lists, err := ranges.Load(dir, guard.Crawlers())
+	require.NoError(t, err)
+	require.Len(t, lists, 1, "a deleted copy is fetched again")
 }
 
 func TestRunReplacesADamagedCopy(t *testing.T) {

@@ -61,7 +61,7 @@ type status struct {
 	Ports    []uint16  `json:"ports"`
 	Crawlers int       `json:"crawlers"`
 	Repairs  uint64    `json:"repairs"`
-	// Problem says why not every state is in force.
+	// Problem says what keeps the service from protecting as it should.
 	Problem string            `json:"problem,omitempty"`
 	Stats   botguard.Stats    `json:"stats"`
 	Sources []botguard.Record `json:"sources,omitzero"`

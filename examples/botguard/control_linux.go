@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"log/slog"
 	"net"
 	"net/netip"
 	"os"
@@ -18,68 +19,103 @@ import (
 
 	"github.com/nftward/nftward/botguard"
 	"github.com/nftward/nftward/examples/internal/cli"
-	"github.com/nftward/nftward/examples/internal/service"
+	"github.com/nftward/nftward/internal/backoff"
 )
 
-// A controlSocket also keeps a second service from starting.
+// A controlSocket listens at a path whose lock the service holds.
 type controlSocket struct {
-	*net.UnixListener
-	lock *os.File
+	path     string
+	listener *net.UnixListener
+	file     fs.FileInfo // of the listener
 }
 
 func listenControl(path string) (*controlSocket, error) {
-	lock, err := service.Lock(path + ".lock")
-	if errors.Is(err, service.ErrLocked) {
-		return nil, fmt.Errorf("another botguard is running on %s: stop it first", path)
-	} else if err != nil {
-		return nil, fmt.Errorf("control socket: %w; run as root, or give --socket", err)
-	}
-	s := &controlSocket{lock: lock}
 	if info, err := os.Lstat(path); err == nil && info.Mode().Type() == fs.ModeSocket {
 		_ = os.Remove(path) // a killed process's; if it stays, listening fails
 	}
-	if s.UnixListener, err = net.ListenUnix("unix", &net.UnixAddr{Name: path}); err == nil {
-		err = os.Chmod(path, 0o600)
-	}
-	if err != nil {
-		s.close()
+	s := &controlSocket{path: path}
+	if err := s.listen(); err != nil {
 		return nil, fmt.Errorf("control socket: %w", err)
 	}
 	return s, nil
 }
 
-func (s *controlSocket) close() {
-	if s.UnixListener != nil {
-		s.Close()
+// listen replaces the listener, if there is one.
+func (s *controlSocket) listen() error {
+	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: s.path})
+	if err != nil {
+		return err
 	}
-	s.lock.Close()
+	file, err := os.Lstat(s.path)
+	if err = errors.Join(err, os.Chmod(s.path, 0o600)); err != nil {
+		return errors.Join(err, listener.Close())
+	}
+	listener.SetUnlinkOnClose(false) // by then the path may be another socket's
+	if s.listener != nil {
+		s.listener.Close()
+	}
+	s.listener, s.file = listener, file
+	return nil
 }
 
-// serve answers until ctx ends. It finishes the requests that it has read.
-func (s *controlSocket) serve(ctx context.Context, handle func(context.Context, request) response) {
+func (s *controlSocket) close() {
+	if file, err := os.Lstat(s.path); err == nil && os.SameFile(file, s.file) {
+		_ = os.Remove(s.path)
+	}
+	s.listener.Close()
+}
+
+// accept waits a short time for a connection, and returns nil if none came. It
+// listens again if the socket was deleted; the service's lock restores the directory.
+func (s *controlSocket) accept(ctx context.Context, log *slog.Logger) (*net.UnixConn, error) {
+	if _, err := os.Lstat(s.path); errors.Is(err, fs.ErrNotExist) {
+		if err := s.listen(); err != nil {
+			return nil, err
+		}
+		log.Warn("the control socket was deleted, and has been made again", "path", s.path)
+	}
+	listener := s.listener
+	_ = listener.SetDeadline(time.Now().Add(maintainInterval))
+	defer context.AfterFunc(ctx, func() { _ = listener.SetDeadline(time.Now()) })()
+	conn, err := listener.AcceptUnix()
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return nil, nil
+	}
+	return conn, err
+}
+
+// serveControl answers until ctx ends. It finishes the requests that it has read.
+func (d *daemon) serveControl(ctx context.Context) error {
 	var wg sync.WaitGroup
 	defer wg.Wait()
-	defer context.AfterFunc(ctx, func() { s.Close() })()
+	setHealth, retry := d.healthOf("the control socket"), backoff.Delay{Min: 10 * time.Millisecond, Max: maintainInterval}
 	for ctx.Err() == nil {
-		conn, err := s.AcceptUnix()
+		conn, err := d.control.accept(ctx, d.log)
+		setHealth(err)
 		if err != nil {
-			time.Sleep(10 * time.Millisecond) // out of descriptors, or closing
+			retry.Wait(ctx)
 			continue
 		}
-		wg.Go(func() {
-			defer conn.Close()
-			_ = conn.SetDeadline(time.Now().Add(controlTimeout))
-			defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now().Add(time.Second)) })()
-			var req request
-			var resp response
-			if err := errors.Join(json.NewDecoder(io.LimitReader(conn, maxRequest)).Decode(&req), checkPeer(conn)); err != nil {
-				resp.Error = "request refused: " + err.Error()
-			} else {
-				resp = handle(context.WithoutCancel(ctx), req)
-			}
-			_ = json.NewEncoder(conn).Encode(resp) // the client may have gone
-		})
+		retry.Reset()
+		if conn != nil {
+			wg.Go(func() { d.serveConn(ctx, conn) })
+		}
 	}
+	return nil
+}
+
+func (d *daemon) serveConn(ctx context.Context, conn *net.UnixConn) {
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(controlTimeout))
+	defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now().Add(time.Second)) })()
+	var req request
+	var resp response
+	if err := errors.Join(json.NewDecoder(io.LimitReader(conn, maxRequest)).Decode(&req), checkPeer(conn)); err != nil {
+		resp.Error = "request refused: " + err.Error()
+	} else {
+		resp = d.handle(context.WithoutCancel(ctx), req)
+	}
+	_ = json.NewEncoder(conn).Encode(resp) // the client may have gone
 }
 
 // checkPeer holds even if the socket's mode is wrong, as it is for a moment at the start.
@@ -130,10 +166,11 @@ func (d *daemon) handle(ctx context.Context, req request) (resp response) {
 
 func (d *daemon) status(ctx context.Context, withSources bool) *status {
 	s := &status{Version: cli.Version(), Started: d.started, DryRun: d.dryRun, Table: d.tableName(), Ports: d.config.ports}
-	if err := d.table.Maintain(ctx); err != nil {
-		s.Problem = err.Error()
-	}
+	d.maintainTable(ctx)
 	s.Crawlers, s.Repairs, s.Stats = len(d.guard.Crawlers()), d.table.Stats().Repairs, d.guard.Stats()
+	if s.Stats.Err != nil {
+		s.Problem = s.Stats.Err.Error()
+	}
 	if withSources {
 		calm := func(r botguard.Record) bool { return r.State == botguard.Unknown }
 		s.Sources = append([]botguard.Record{}, slices.DeleteFunc(d.guard.Records(), calm)...)

@@ -4,15 +4,12 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
-	"log/slog"
-	"os"
 	"path/filepath"
-	"sync/atomic"
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/nftward/nftward/botguard"
 	"github.com/nftward/nftward/botguard/follow"
@@ -21,7 +18,6 @@ import (
 	"github.com/nftward/nftward/examples/internal/metrics"
 	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/firewall/conntrack"
-	"github.com/nftward/nftward/internal/atomicfile"
 )
 
 const (
@@ -32,51 +28,62 @@ const (
 // A daemon is the running service.
 type daemon struct {
 	runFlags
-	config  *config // as at the start
-	started time.Time
+	config   *config            // as at the start
+	crawlers []botguard.Crawler // as last loaded
+	started  time.Time
 	*recorder
 
-	guard    *botguard.Guard
-	table    *kernel.Table
-	impaired atomic.Bool // some state is not in force
+	control *controlSocket
+	guard   *botguard.Guard
+	table   *kernel.Table
 }
 
 func run(cmd *cobra.Command, flags runFlags) error {
-	ctx, hangups, stop := service.Signals(cmd.Context())
-	defer stop()
-	c, err := flags.load()
-	if err != nil {
+	return service.Run(cmd.Context(), nil, func(ctx context.Context, process *service.Daemon) error {
+		c, err := flags.load()
+		if err != nil {
+			return err
+		}
+		var events io.Writer
+		if flags.json {
+			events = cmd.OutOrStdout()
+		}
+		d := &daemon{runFlags: flags, config: c, crawlers: c.guard.Crawlers, started: time.Now(), recorder: newRecorder(c, cmd.ErrOrStderr(), events)}
+		defer d.closeFiles()
+		process.Log = d.log
+		if err = d.lock(process); err != nil {
+			return err
+		}
+		d.warn(c.notes)
+		if c.enabled || d.dryRun {
+			err = process.Serve(ctx, func(ctx context.Context, w *service.Workers) error { return d.start(ctx, w, process.Ready) })
+		} else if err = d.removeTable(ctx); err == nil {
+			process.Ready()
+		}
+		if errors.Is(err, kernel.ErrClaimed) {
+			err = fmt.Errorf("%w (the setting is %sTABLE)", err, keyPrefix)
+		}
 		return err
-	}
-	control, err := listenControl(flags.socketPath())
-	if err != nil {
-		return err
-	}
-	defer control.close()
+	})
+}
 
-	var events io.Writer
-	if flags.json {
-		events = cmd.OutOrStdout()
+// lock keeps a second service away from this one's socket and state.
+func (d *daemon) lock(process *service.Daemon) error {
+	switch err := process.Lock(d.socketPath() + ".lock"); {
+	case errors.Is(err, service.ErrLocked):
+		return fmt.Errorf("another botguard is running on %s: stop it first", d.socketPath())
+	case err != nil:
+		return fmt.Errorf("control socket: %w; run as root, or give --socket", err)
+	case d.dryRun || !d.config.enabled:
+		return nil
 	}
-	d := &daemon{runFlags: flags, config: c, started: time.Now(), recorder: newRecorder(c, cmd.ErrOrStderr(), events)}
-	defer d.closeFiles()
-	d.warn(c.notes)
-	if !c.enabled && !d.dryRun {
-		return d.standDown(ctx)
+	switch err := process.Lock(filepath.Join(stateDir(), "lock")); {
+	case errors.Is(err, service.ErrLocked):
+		return fmt.Errorf("another botguard keeps its state in %s: stop it first, or set STATE_DIRECTORY", stateDir())
+	case err != nil: // guarding without a state is better than not guarding
+		d.log.Error("the state cannot be saved", "error", err)
 	}
-	release, err := d.open()
-	defer release()
-	if err != nil {
-		return err
-	}
-	if !d.dryRun && d.tableName() != ownTable {
-		service.WarnOfLeftover(ctx, d.log, ownTable)
-	}
-	err = d.serve(ctx, control, hangups)
-	if d.dryRun {
-		err = errors.Join(err, d.table.Remove(context.WithoutCancel(ctx)))
-	}
-	return err
+	return nil
 }
 
 func (d *daemon) tableName() string {
@@ -90,104 +97,89 @@ func (d *daemon) tableName() string {
 	return name
 }
 
-// standDown ends what an earlier run left in our own table. The state file keeps it.
-func (d *daemon) standDown(ctx context.Context) error {
+// removeTable ends what an earlier run left in our own table. The state file keeps it.
+func (d *daemon) removeTable(ctx context.Context) error {
 	d.log.Warn("not guarding, because " + enabledKey + " is false")
-	if !d.config.nftbanSets {
-		table, err := kernel.Open(kernel.Options{Table: d.tableName()})
-		if err != nil {
-			return err
-		}
-		if err := errors.Join(table.Remove(ctx), table.Close()); err != nil {
-			return err
-		}
+	if d.config.nftbanSets {
+		return nil
 	}
-	return service.Ready()
+	table, err := kernel.Open(kernel.Options{Table: d.tableName(), Logger: d.log})
+	if err != nil {
+		return err
+	}
+	return errors.Join(table.Remove(ctx), table.Close())
 }
 
-// open makes the guard and its view of the kernel. Call release even after an error.
-func (d *daemon) open() (release func(), err error) {
-	var opened []io.Closer
-	release = func() {
-		for _, c := range opened {
-			c.Close()
-		}
+// start puts the states in force, and adds the workers.
+func (d *daemon) start(ctx context.Context, w *service.Workers, ready func()) (err error) {
+	c := d.config
+	if d.control, err = listenControl(d.socketPath()); err != nil {
+		return err
 	}
+	w.Defer(d.control.close)
+	endpoint, err := metrics.Listen("botguard", c.metrics)
+	if err != nil {
+		return err
+	}
+	w.Close(endpoint)
+	if err := d.open(w); err != nil {
+		return err
+	}
+	if !d.dryRun && d.tableName() != ownTable {
+		service.WarnOfLeftover(ctx, d.log, ownTable)
+	}
+	if err := d.takeOver(context.WithoutCancel(ctx)); err != nil {
+		return err
+	}
+	d.declareMetrics(endpoint)
+
+	w.GoLast(d.runGuard)
+	w.Go(endpoint.Run, d.serveControl, func(ctx context.Context) error {
+		return follow.Signals(ctx, d.guard, c.signalFile, follow.Options{Poll: c.signalPoll, OnHealth: d.healthOf("the signal file"), Logger: d.log})
+	})
+	if len(c.accessLogs) > 0 {
+		w.Go(func(ctx context.Context) error {
+			return follow.AccessLogs(ctx, d.guard, c.accessLogs, follow.Options{Detector: c.detector, OnHealth: d.healthOf("the access logs"), Logger: d.log})
+		})
+	}
+	if c.fetchRanges {
+		w.Go(ranges.New(d.guard, ranges.Options{Dir: rangesDir(), Logger: d.log}).Run)
+	}
+	w.Every(maintainInterval, d.maintainTable)
+	w.Every(maintainInterval, func(context.Context) { d.reopenLostFiles() })
+	w.OnReload(func() error { return d.reload(ctx) })
+	d.log.Info("started", "table", d.tableName(), "ports", c.ports, "crawlers", len(c.guard.Crawlers), "dry_run", d.dryRun)
+	ready()
+	return nil
+}
+
+// open makes the guard and its view of the kernel.
+func (d *daemon) open(w *service.Workers) (err error) {
 	c, opts := d.config, d.config.guard
 	borrowed := c.nftbanSets && !d.dryRun
 	if opts.Exempt, err = c.neverBan(); err != nil {
-		return release, err
+		return err
 	}
 	d.table, err = kernel.Open(kernel.Options{
 		Table: d.tableName(), Ports: c.ports, Suspect: opts.Connections.Suspect, Exempt: opts.Exempt,
 		DryRun: d.dryRun, NFTBan: borrowed, Logger: d.log,
 	})
 	if err != nil {
-		return release, err
+		return err
 	}
-	opened = append(opened, d.table)
+	w.Close(d.table)
 	connections, err := conntrack.Open(conntrack.Options{Ports: c.ports})
 	if err != nil {
-		return release, err
+		return err
 	}
-	opened = append(opened, connections)
+	w.Close(connections)
 
 	opts.Enforcer, opts.SuspectReader, opts.ConnCounter, opts.PressureGauge = d.table, d.table, connections, connections
 	opts.IPv6ByAddress, opts.OnEvent, opts.Logger = borrowed, d.record, d.log
 	if !d.dryRun {
 		opts.StateFile = filepath.Join(stateDir(), "state.jsonl")
-		atomicfile.RemoveLeftovers(opts.StateFile)
-		if err := os.MkdirAll(stateDir(), 0o700); err != nil {
-			d.log.Error("the state cannot be saved", "error", err)
-		}
 	}
 	d.guard, err = botguard.New(opts)
-	return release, err
-}
-
-func (d *daemon) serve(ctx context.Context, control *controlSocket, hangups <-chan os.Signal) error {
-	c := d.config
-	endpoint, err := metrics.Listen("botguard", c.metrics)
-	if err != nil {
-		return err
-	}
-	d.declareMetrics(endpoint)
-	if err := d.takeOver(context.WithoutCancel(ctx)); err != nil {
-		return err
-	}
-
-	// The guard outlasts what feeds it, so that its last save has everything.
-	guardCtx, stopGuard := context.WithCancel(context.WithoutCancel(ctx))
-	defer stopGuard()
-	feeders, ctx := errgroup.WithContext(ctx)
-	guardDone := make(chan error, 1)
-	go func() {
-		guardDone <- d.guard.Run(guardCtx)
-		stopGuard()
-	}()
-	feeders.Go(func() error { return d.attend(ctx, guardCtx.Done(), hangups) })
-	feeders.Go(func() error { control.serve(ctx, d.handle); return nil })
-	feeders.Go(func() error { return endpoint.Run(ctx) })
-	feeders.Go(func() error {
-		return follow.Signals(ctx, d.guard, c.signalFile, follow.Options{Poll: c.signalPoll, Logger: d.log})
-	})
-	if len(c.accessLogs) > 0 {
-		feeders.Go(func() error {
-			return follow.AccessLogs(ctx, d.guard, c.accessLogs, follow.Options{Detector: c.detector, Logger: d.log})
-		})
-	}
-	if c.fetchRanges {
-		feeders.Go(func() error { return ranges.New(d.guard, ranges.Options{Dir: rangesDir(), Logger: d.log}).Run(ctx) })
-	}
-
-	d.log.Info("started", "table", d.tableName(), "ports", c.ports, "crawlers", len(c.guard.Crawlers), "dry_run", d.dryRun)
-	if err := service.Ready(); err != nil {
-		d.log.Warn("carrying on", "error", err)
-	}
-	err = feeders.Wait()
-	stopGuard()
-	err = errors.Join(err, <-guardDone)
-	d.log.Info("stopped")
 	return err
 }
 
@@ -206,48 +198,20 @@ func (d *daemon) takeOver(ctx context.Context) error {
 	return d.guard.Rebuild(ctx)
 }
 
-// attend keeps the table in repair, and answers SIGHUP.
-func (d *daemon) attend(ctx context.Context, guardEnded <-chan struct{}, hangups <-chan os.Signal) error {
-	ticker := time.NewTicker(maintainInterval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-guardEnded:
-			return errors.New("the guard has stopped")
-		case <-hangups:
-			d.reload()
-		case <-ticker.C:
-			err := d.table.Maintain(context.WithoutCancel(ctx))
-			if was := d.impaired.Swap(err != nil); err != nil && !was {
-				d.log.Error("not every state is in force", "error", err)
-			} else if err == nil && was {
-				d.log.Info("every state is in force again")
-			}
-		}
+func (d *daemon) runGuard(ctx context.Context) error {
+	err := d.guard.Run(ctx)
+	if d.dryRun {
+		err = errors.Join(err, d.table.Remove(context.WithoutCancel(ctx)))
 	}
+	d.log.Info("stopped")
+	return err
 }
 
-// reloadable are the keys that take effect on SIGHUP.
-var reloadable = map[string]bool{"ALLOWED_CRAWLERS_FILE": true, "DENIED_CRAWLERS_FILE": true, "LOG_LEVEL": true, "LOG_DECISIONS": true}
+func (d *daemon) maintainTable(ctx context.Context) {
+	d.guard.SetHealth("the table", d.table.Maintain(context.WithoutCancel(ctx)))
+}
 
-func (d *daemon) reload() {
-	d.closeFiles()
-	c, err := d.load()
-	if err == nil {
-		err = d.guard.SetCrawlers(c.guard.Crawlers)
-	}
-	if err != nil {
-		d.log.Error("not reloaded; the last settings stay", "error", err)
-		return
-	}
-	d.configure(c)
-	d.warn(c.notes)
-	for key := range c.setters() {
-		if !reloadable[key] && c.values[key] != d.config.values[key] {
-			d.log.Warn("a changed setting needs a restart", "key", key)
-		}
-	}
-	d.log.Info("reloaded", slog.Int("crawlers", len(c.guard.Crawlers)))
+// healthOf returns a function that shows a part's error in the log, the status and the metrics.
+func (d *daemon) healthOf(part string) func(error) {
+	return func(err error) { d.guard.SetHealth(part, err) }
 }

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	xrate "golang.org/x/time/rate"
@@ -66,6 +67,20 @@ func (l *logFile) close() {
 		l.file.Close()
 		l.file = nil
 	}
+}
+
+// lost reports whether the open file has been deleted.
+func (l *logFile) lost() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.file == nil {
+		return false
+	}
+	open, err := l.file.Stat()
+	if err != nil {
+		return false
+	}
+	return open.Sys().(*syscall.Stat_t).Nlink == 0
 }
 
 // changeLine is an event as botguard.log has it.

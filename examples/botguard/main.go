@@ -41,7 +41,7 @@ goes on. A source that hoards connections is blocked at once.`,
   botguard status`,
 		Annotations: map[string]string{cli.ExitCodesKey: `
 0  success
-1  failure; for status, the service runs but cannot enforce every state
+1  failure; for status, the service runs but a part of it fails
 2  wrong usage
 3  the service is not running`},
 	}

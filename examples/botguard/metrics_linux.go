@@ -40,5 +40,5 @@ func (d *daemon) declareMetrics(e *metrics.Endpoint) {
 	e.Gauge("tick_seconds", "How long the last tick took.", func() float64 { return d.guard.Stats().LastTickDuration.Seconds() })
 	e.Counter("repairs_total", "Times that another program changed the table.", func() uint64 { return d.table.Stats().Repairs })
 	e.Flag("pressure", "1 while the connection table is over 70% full.", func() bool { return d.guard.Stats().Pressure })
-	e.Flag("enforcing", "1 while every state is in force.", func() bool { return !d.dryRun && !d.impaired.Load() })
+	e.Flag("enforcing", "1 while every state is in force, and no part of the service fails.", func() bool { return !d.dryRun && d.guard.Stats().Err == nil })
 }

@@ -243,11 +243,7 @@ func TestInFrontOfNginx(t *testing.T) {
 	visitor.expectChanges()
 	require.Equal(t, botguard.Unknown, s.state(visitor.addr))
 
-	local := &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
-		return s.Dial(ctx, "tcp", ip("127.0.0.1"), netip.MustParseAddrPort("127.0.0.1:9100"))
-	}}
-	metrics, err := get(local, "http://site/metrics")
-	require.NoError(t, err)
+	metrics := s.metrics()
 	for _, want := range []string{`botguard_sources{state="ban"} 3`, `botguard_sources{state="allow"} 2`, `botguard_changes_total{state="emergency"} 1`, "botguard_enforcing 1"} {
 		require.Contains(t, metrics, want+"\n")
 	}

@@ -43,6 +43,15 @@ func (r *recorder) closeFiles() {
 	r.decisions.close()
 }
 
+func (r *recorder) reopenLostFiles() {
+	for _, file := range []*logFile{r.main, r.decisions} {
+		if file.lost() {
+			file.close()
+			r.log.Warn("a log was deleted, and is made again", "path", file.path)
+		}
+	}
+}
+
 func (r *recorder) warn(notes diag.Problems) {
 	for _, note := range notes {
 		r.log.Warn(note.Error())

@@ -21,7 +21,8 @@ func statusCommand(g *globals) *cobra.Command {
 		Use:   "status",
 		Short: "show what the service is doing",
 		Long: `Status shows the number of sources in each state, and the counters since the
-service started. It fails if the service cannot enforce every state.`,
+service started. It fails if the service cannot enforce every state, save its
+state, or read a log or list.`,
 		Example: `  botguard status --sources
   botguard status --json | jq .stats.current.ban`,
 		Args: cobra.NoArgs,
@@ -31,7 +32,7 @@ service started. It fails if the service cannot enforce every state.`,
 				return err
 			}
 			if err = show(cmd, g, resp.Status, printStatus); err == nil && resp.Status.Problem != "" {
-				err = errors.New("not every state is in force: " + resp.Status.Problem)
+				err = errors.New("protection falls short: " + resp.Status.Problem)
 			}
 			return err
 		},

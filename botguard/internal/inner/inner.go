@@ -5,6 +5,7 @@ package inner
 import (
 	"context"
 	"net/netip"
+	"time"
 )
 
 // Of returns the inner side of a *botguard.Guard. That package sets it once,
@@ -20,6 +21,8 @@ type Guard interface {
 	// is Unsettled while it is looked up, so ask again later. A genuine crawler
 	// is allowed or, if it is denied, banned. An impostor is left to the caller.
 	Identify(addr netip.Addr, userAgent string) Identity
+	// Now returns the time by the Guard's clock.
+	Now() time.Time
 	// SignalLine applies one line of a signal file, or counts it and says why it
 	// is invalid. A blank line is no error.
 	SignalLine(line []byte) error
