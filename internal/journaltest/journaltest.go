@@ -1,0 +1,55 @@
+// Package journaltest writes real journal files for tests.
+package journaltest
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/nftward/nftward/internal/testenv"
+)
+
+// A Journal is a directory for journalctl's --directory.
+type Journal struct {
+	Dir string
+
+	tb      testing.TB
+	remote  string
+	entries int
+}
+
+// New returns a journal that holds one entry, from cron.
+func New(tb testing.TB) *Journal {
+	testenv.Tool(tb, "journalctl")
+	j := &Journal{Dir: tb.TempDir(), tb: tb, remote: testenv.Tool(tb, "systemd-journal-remote")}
+	j.Log("cron", "started")
+	return j
+}
+
+// Log adds an entry for each message, from a program that runs as root.
+func (j *Journal) Log(program string, messages ...string) {
+	var export strings.Builder
+	for _, message := range messages {
+		j.entries++
+		fmt.Fprintf(&export, "__REALTIME_TIMESTAMP=%d000000\n__MONOTONIC_TIMESTAMP=%[1]d\n_BOOT_ID=%032d\n", j.entries, 1)
+		fmt.Fprintf(&export, "_HOSTNAME=host\n_UID=0\n_PID=%d\n_COMM=%s\nMESSAGE=%s\n\n", j.entries, program, message)
+	}
+	input := filepath.Join(j.tb.TempDir(), "export")
+	require.NoError(j.tb, os.WriteFile(input, []byte(export.String()), 0o600))
+	out, err := exec.Command(j.remote, "--output", filepath.Join(j.Dir, "system.journal"), input).CombinedOutput()
+	require.NoError(j.tb, err, "%s", out)
+}
+
+// UseAsSystem makes journalctl read this journal in place of the system's, for
+// the rest of the test and in the programs that it starts.
+func (j *Journal) UseAsSystem() {
+	bin := j.tb.TempDir()
+	script := fmt.Sprintf("#!/bin/sh\nexec '%s' --directory='%s' \"$@\"\n", testenv.Tool(j.tb, "journalctl"), j.Dir)
+	require.NoError(j.tb, os.WriteFile(filepath.Join(bin, "journalctl"), []byte(script), 0o700))
+	j.tb.Setenv("PATH", bin+string(os.PathListSeparator)+os.Getenv("PATH"))
+}
