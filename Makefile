@@ -7,10 +7,11 @@ GOLANGCI_LINT_VERSION = v2.15.0
 
 .PHONY: api bench dist fuzz lint sizes soak test test-opensearch test-portable test-release
 
+# One package at a time, so that the kernel tests do not overlap.
 test:
 	@scripts/install-packages $(TEST_PACKAGES)
 	@scripts/unpack-servers $(TEST_SERVERS)
-	go test $(TESTFLAGS) ./...
+	go test -p 1 $(TESTFLAGS) ./...
 
 # Apart from the rest, because the server is large and slow to start.
 test-opensearch:
