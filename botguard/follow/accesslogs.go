@@ -45,6 +45,9 @@ func (s *searcher) Detect(_ context.Context, chunk logtail.Chunk) (findings []ac
 		switch {
 		case err == nil:
 			s.latest, s.readAt = entry.Time, time.Now()
+			if s.latest.After(s.readAt) { // or one line could end every wait for DNS
+				s.latest = s.readAt
+			}
 			findings = append(findings, s.detector.Observe(entry)...)
 		case len(bytes.TrimSpace(line)) > 0:
 			s.skip(chunk.Path, err)
