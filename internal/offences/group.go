@@ -66,13 +66,17 @@ func (g Group) Input(opts Options) intake.Input[ipdb.Offence] {
 		return input
 	}
 	input.Source = logtail.Files{Globs: []string{g.Glob}, FromStart: opts.FromStart, Logger: opts.Logger}
-	if len(g.Journal) > 0 && hasJournalctl() {
+	if g.HasFallback() {
 		input.Fallback = &intake.Fallback{Journal: journal, Matcher: m.of(g.Files)}
 	}
 	return input
 }
 
-func hasJournalctl() bool {
+// HasFallback reports whether the journal can stand in for the group's log.
+func (g Group) HasFallback() bool {
+	if g.Glob == "" || len(g.Journal) == 0 {
+		return false
+	}
 	_, err := exec.LookPath("journalctl")
 	return err == nil
 }

@@ -1,0 +1,93 @@
+package logcount_test
+
+import (
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/nftward/nftward/internal/journaltest"
+	"github.com/nftward/nftward/ipdb"
+	"github.com/nftward/nftward/ipdb/logcount"
+	"github.com/nftward/nftward/patterns"
+)
+
+func (r *rig) file(name, text string) *patterns.File {
+	file, err := patterns.Read(name, strings.NewReader(text))
+	require.NoError(r.t, err)
+	return file
+}
+
+func (r *rig) startWith(files ...*patterns.File) (stop func()) {
+	counter, err := logcount.NewForPatterns(r.t.Context(), r.engine, "shop", files, logcount.Options{})
+	require.NoError(r.t, err)
+	return r.start(counter)
+}
+
+func TestEachPatternChoosesItsSource(t *testing.T) {
+	r, journal := newRig(t), journaltest.New(t)
+	journal.UseAsSystem()
+	r.startWith(
+		r.file("ssh", "file = "+r.path+"-absent\njournal = _UID=0 _COMM=sshd\nports = 22\nrefused __IP__"),
+		r.file("mail", "file = "+r.path+"\njournal = _UID=0 _COMM=imap\nports = 143\nunknown __IP__"),
+		r.file("shop", "file = "+r.path+"\nports = all\nfailed __IP__"),
+	)
+	journal.Log("sshd", "refused 192.0.2.7")
+	journal.Log("imap", "unknown 192.0.2.7")
+	r.write("failed")
+	r.await(func() bool { return r.tally().Count == 3 })
+	require.ElementsMatch(t, []string{"ssh", "mail", "shop"}, r.tally().Labels)
+}
+
+func TestALineInTwoGlobsCountsOnce(t *testing.T) {
+	r := newRig(t)
+	r.startWith(
+		r.file("first", "file = "+filepath.Dir(r.path)+"/*\nports = all\nfailed __IP__"),
+		r.file("second", "file = "+r.path+"\nports = all\n(?:failed|refused) __IP__"),
+	)
+	r.write("failed", "refused")
+	r.await(func() bool { return len(r.tally().Labels) == 2 })
+	require.Equal(t, 2, r.tally().Count)
+}
+
+func TestPatternsGoOnFromACounterOfTheSameName(t *testing.T) {
+	r := newRig(t)
+	_, err := r.open(logcount.Options{})
+	require.NoError(t, err)
+	r.write("failed", "failed")
+	stop := r.startWith(r.file("shop", "file = "+r.path+"\nports = all\nfailed __IP__"))
+	r.await(func() bool { return r.tally().Count > 0 })
+	stop()
+	require.Equal(t, 2, r.tally().Count)
+	require.Empty(t, r.get("shop/position"))
+}
+
+func TestALogThatComesBackStartsAtItsEnd(t *testing.T) {
+	r := newRig(t)
+	shop := r.file("shop", "file = "+r.path+"\nports = all\nfailed __IP__")
+	r.startWith(shop)()
+	r.startWith(r.file("other", "file = "+r.path+"-other\nports = all\nfailed __IP__"))()
+	r.write("failed", "failed")
+	r.startWith(shop)
+	r.write("failed")
+	r.await(func() bool { return r.tally().Count > 0 })
+	require.Equal(t, 1, r.tally().Count)
+
+	r.set("shop/inputs", `{"version":2}`)
+	_, err := logcount.NewForPatterns(t.Context(), r.engine, "shop", []*patterns.File{shop}, logcount.Options{})
+	require.ErrorIs(t, err, ipdb.ErrNewerFormat)
+}
+
+func TestPatternsThatCannotWorkAreRefused(t *testing.T) {
+	r := newRig(t)
+	for want, file := range map[string]*patterns.File{
+		"a.patterns: it names no log": {Path: "a.patterns"},
+		"no pattern file can ban":     {Glob: r.path, Ports: patterns.Ports{Kind: patterns.PortsTest}},
+		"not a valid path or glob":    {Glob: "/var/log/["},
+	} {
+		_, err := logcount.NewForPatterns(t.Context(), r.engine, "shop", []*patterns.File{file}, logcount.Options{})
+		require.ErrorContains(t, err, want)
+		require.NoError(t, r.engine.Stats().Err)
+	}
+}
