@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -23,7 +24,7 @@ func check(ctx context.Context, w io.Writer, c *config) error {
 		if err != nil {
 			return err
 		}
-		say("local: reads %s", logs.name)
+		say("local: reads %s", cmp.Or(strings.Join(l.files, ", "), logs.String()))
 		say("local: bans after %d failures, for %v, in %s", l.limit, l.timeout, l.place)
 	}
 	if n := c.net; n != nil {

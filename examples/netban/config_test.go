@@ -14,7 +14,6 @@ import (
 
 	"github.com/nftward/nftward/blacknets/asn"
 	"github.com/nftward/nftward/ipdb/netban/elastic"
-	"github.com/nftward/nftward/patterns/logtail"
 )
 
 func read(text string) (*config, error) { return readConfig("c.ini", strings.NewReader(text)) }
@@ -125,19 +124,22 @@ func TestEveryKeyIsDocumented(t *testing.T) {
 	}
 }
 
-func TestJournalStandsInForAMissingLog(t *testing.T) {
+func TestWhichLogsAreRead(t *testing.T) {
 	dir := t.TempDir()
-	log, file := filepath.Join(dir, "a.log"), filepath.Join(dir, "a.patterns")
-	require.NoError(t, os.WriteFile(file, []byte("file = "+log+"\njournal = _UID=0 _COMM=a\nports = all\nfrom __IP__$\n"), 0o600))
-	source := func(files ...string) logtail.Source {
-		logs, err := (&localConfig{patterns: []string{file}, files: files}).logs(slog.New(slog.DiscardHandler))
-		require.NoError(t, err)
-		return logs.source
+	for name, text := range map[string]string{"a": "file = /log/a\njournal = _UID=0\n", "b": "file = /log/b\n"} {
+		require.NoError(t, os.WriteFile(filepath.Join(dir, name), []byte(text+"ports = all\nfrom __IP__$\n"), 0o600))
 	}
-	assert.Equal(t, []string{"_UID=0", "_COMM=a"}, source().(logtail.Journal).Matches)
-	assert.IsType(t, logtail.Files{}, source(log), "a file that the user names is waited for")
-	require.NoError(t, os.WriteFile(log, nil, 0o600))
-	assert.IsType(t, logtail.Files{}, source())
+	a, b := filepath.Join(dir, "a"), filepath.Join(dir, "b")
+	for want, c := range map[string]localConfig{
+		"/log/a or journal: _UID=0, /log/b": {patterns: []string{a, b}},
+		"/other/a or journal: _UID=0":       {patterns: []string{a}, files: []string{"/other/a"}},
+		"/log/c":                            {patterns: []string{a}, files: []string{"/log/c"}},
+		"/log/a":                            {patterns: []string{a, b}, files: []string{"/log/a"}},
+	} {
+		logs, err := c.logs(slog.New(slog.DiscardHandler))
+		require.NoError(t, err)
+		assert.Equal(t, want, logs.String())
+	}
 }
 
 func FuzzReadConfig(f *testing.F) {

@@ -1,13 +1,17 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"log/slog"
 	"path/filepath"
 	"slices"
 	"strings"
 
+	"github.com/nftward/nftward/internal/offences"
 	"github.com/nftward/nftward/internal/regular"
+	"github.com/nftward/nftward/ipdb"
+	"github.com/nftward/nftward/ipdb/logcount"
 	"github.com/nftward/nftward/patterns"
 	"github.com/nftward/nftward/patterns/logtail"
 	"github.com/nftward/nftward/patterns/stock"
@@ -15,10 +19,8 @@ import (
 
 // logs say where offences are written, and what they look like.
 type logs struct {
-	source  logtail.Source
-	matcher *patterns.Matcher
-	name    string // for people
-	absent  bool   // no file is there yet
+	patterns []*patterns.File
+	globs    []string // if set, these are read in place of the patterns' own logs
 }
 
 func (l *localConfig) logs(log *slog.Logger) (logs, error) {
@@ -26,31 +28,76 @@ func (l *localConfig) logs(log *slog.Logger) (logs, error) {
 	if err != nil {
 		return logs{}, err
 	}
-	matcher, err := patterns.New(files, patterns.Options{})
-	if err != nil {
-		return logs{}, err
+	if len(l.files) == 0 {
+		files, err = lendLogs(files)
+		return logs{patterns: files}, err
 	}
-	globs := l.files
-	var journal patterns.Journal
-	if len(globs) == 0 {
-		for _, f := range files {
-			if f.Glob != "" && !slices.Contains(globs, f.Glob) {
-				globs = append(globs, f.Glob)
-			}
-			journal = append(journal, f.Journal...)
+	// The usual "file = /var/log/auth.log" must not keep netban from the journal.
+	if len(l.files) > 1 || slices.ContainsFunc(files, func(f *patterns.File) bool { return filepath.Base(f.Glob) != filepath.Base(l.files[0]) }) {
+		return logs{files, l.files}, nil
+	}
+	for _, f := range files {
+		f.Glob = l.files[0]
+	}
+	return logs{patterns: files}, nil
+}
+
+// lendLogs has a pattern file that names no log read those of all the others.
+func lendLogs(files []*patterns.File) (placed []*patterns.File, _ error) {
+	groups := slices.DeleteFunc(offences.Groups(files), func(g offences.Group) bool { return g.Name() == "" })
+	if len(groups) == 0 {
+		return nil, errors.New("the patterns name no log; set file in [local]")
+	}
+	for _, f := range files {
+		if f.Glob != "" || len(f.Journal) > 0 {
+			placed = append(placed, f)
+			continue
+		}
+		for _, g := range groups {
+			lent := *f
+			lent.Glob, lent.Journal = g.Glob, g.Journal
+			placed = append(placed, &lent)
 		}
 	}
-	present := slices.ContainsFunc(globs, func(glob string) bool {
-		found, _ := filepath.Glob(glob)
-		return len(found) > 0
-	})
-	switch {
-	case !present && len(journal) > 0:
-		return logs{logtail.Journal{Matches: journal.Args(), Logger: log}, matcher, "the journal", false}, nil
-	case len(globs) == 0:
-		return logs{}, errors.New("the patterns name no log; set file in [local]")
+	return placed, nil
+}
+
+func (l logs) String() string {
+	names := slices.Clone(l.globs)
+	if len(names) == 0 {
+		for _, g := range offences.Groups(l.patterns) {
+			names = append(names, g.Name())
+		}
 	}
-	return logs{logtail.Files{Globs: globs, Logger: log}, matcher, strings.Join(globs, ", "), !present}, nil
+	return strings.Join(names, ", ")
+}
+
+func (l logs) counter(ctx context.Context, engine *ipdb.Engine, log *slog.Logger) (*logcount.Counter, error) {
+	l.warnOfAbsent(log)
+	opts := logcount.Options{Logger: log}
+	if len(l.globs) == 0 {
+		return logcount.NewForPatterns(ctx, engine, "netban", l.patterns, opts)
+	}
+	matcher, err := patterns.New(l.patterns, patterns.Options{})
+	if err != nil {
+		return nil, err
+	}
+	return logcount.New(ctx, engine, "netban", logtail.Files{Globs: l.globs, Logger: log}, matcher, opts)
+}
+
+// warnOfAbsent names the logs that do not exist, unless the journal stands in for them.
+func (l logs) warnOfAbsent(log *slog.Logger) {
+	globs := slices.Clone(l.globs)
+	for _, g := range offences.Groups(l.patterns) {
+		if len(l.globs) == 0 && g.Glob != "" && !g.HasFallback() {
+			globs = append(globs, g.Glob)
+		}
+	}
+	for _, glob := range globs {
+		if found, _ := filepath.Glob(glob); len(found) == 0 {
+			log.Warn("there is no such log yet; if the daemon writes only to the journal, remove file from [local]", "file", glob)
+		}
+	}
 }
 
 func (l *localConfig) patternFiles(log *slog.Logger) (files []*patterns.File, err error) {

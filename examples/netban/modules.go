@@ -10,7 +10,6 @@ import (
 	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/examples/internal/share"
 	"github.com/nftward/nftward/ipdb"
-	"github.com/nftward/nftward/ipdb/logcount"
 	"github.com/nftward/nftward/ipdb/netban"
 	"github.com/nftward/nftward/ipdb/sqlite"
 )
@@ -107,16 +106,13 @@ func (m *modules) openLocal() error {
 	if err != nil {
 		return err
 	}
-	if logs.absent {
-		m.log.Warn("there is no such log yet; if sshd writes only to the journal, remove file from [local]", "file", logs.name)
-	}
-	counter, err := logcount.New(m.ctx, engine, "netban", logs.source, logs.matcher, logcount.Options{Logger: m.log})
+	counter, err := logs.counter(m.ctx, engine, m.log)
 	if err != nil {
-		return fmt.Errorf("read %s: %w", logs.name, err)
+		return err
 	}
 	m.workers.Go(func(ctx context.Context) error {
 		if err := counter.Run(ctx); err != nil {
-			return fmt.Errorf("follow %s: %w", logs.name, err)
+			return fmt.Errorf("follow %v: %w", logs, err)
 		}
 		return nil
 	})
