@@ -24,18 +24,21 @@ func axis(speed float64) float64 {
 	return axisOne + axisDecade*math.Log10(min(max(speed, 0.5), 1000))
 }
 
-// chart draws a bar for each race against another program.
+// chart draws a bar for each row whose target is to be faster than another program.
 func (all figures) chart() string {
 	var bars strings.Builder
 	y := chartTop
 	for _, t := range tables {
+		top := y
 		for _, r := range t.rows {
-			if f, ok := all[1][r.name]; ok && r.form == timesAsFast {
+			if f, ok := all[1][r.name]; ok && r.form == timesAsFast && r.speed > 0 {
 				bars.WriteString(r.bar(f, y))
 				y += rowHeight
 			}
 		}
-		y += tableGap
+		if y > top {
+			y += tableGap
+		}
 	}
 
 	var svg strings.Builder

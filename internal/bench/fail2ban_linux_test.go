@@ -16,14 +16,14 @@ import (
 	"github.com/nftward/nftward/internal/testenv"
 )
 
-var fail2banTable = &nftables.Table{Family: nftables.TableFamilyINet, Name: "f2b-table"}
+var fail2banTable = inet("f2b-table")
 
 func fail2banName(b *testing.B) string {
 	return "fail2ban " + version(b, "fail2ban-regex")
 }
 
 // configureFail2ban sets up one jail, and returns the server's command line.
-func (s *site) configureFail2ban() []string {
+func (s *site) configureFail2ban(logs ...string) []string {
 	for _, dir := range []string{"action.d", "filter.d"} {
 		require.NoError(s.b, os.CopyFS(s.path(dir), os.DirFS(shippedFile("/etc/fail2ban/"+dir))))
 	}
@@ -47,7 +47,7 @@ bantime = 6h
 usedns = no
 ignoreself = false
 action = nftables[name=sshd, port=22, protocol=tcp, blocktype="reject with tcp reset"]
-`, s.path("auth.log"), strikes))
+`, strings.Join(logs, "\n  "), strikes))
 	return []string{testenv.Tool(s.b, "fail2ban-server"), "-f", "-x", "-c", s.dir, "start"}
 }
 
@@ -62,7 +62,7 @@ func (s *site) startFail2ban(args []string) daemon {
 
 // restartFail2ban stores n bans, and gives fail2ban so long to put them in the kernel.
 func (s *site) restartFail2ban(n int, limit time.Duration) (_ cost, restored int) {
-	args := s.configureFail2ban()
+	args := s.configureFail2ban(s.path("auth.log"))
 	d := s.startFail2ban(args) // to make its database
 	require.NoError(s.b, d.Process.Signal(syscall.SIGTERM))
 	_ = d.Wait()

@@ -21,6 +21,8 @@ import (
 // strikes is how many wrong passwords earn a ban.
 const strikes = 3
 
+const nftfwPatterns = "etc/patterns.d/openssh.patterns"
+
 var nftfwTable = &nftables.Table{Family: nftables.TableFamilyIPv4, Name: "nftfw"}
 
 func storedKey(i int) []byte { return benchdata.Scattered(i).AsSlice() }
@@ -34,10 +36,9 @@ func (s *site) nftfw(args ...string) []string {
 // installNftfw sets up what "nftfw init" writes, with only the sshd patterns, and with n bans from port 22.
 func (s *site) installNftfw(n int) {
 	s.command(program(s.b, "nftfw"), "init", "--ssh-port", "22", s.path("etc")).run(s.b)
-	const patterns = "etc/patterns.d/openssh.patterns"
-	openssh := strings.Replace(read(s.b, s.path(patterns)), "/var/log/auth.log", s.path("auth.log"), 1)
+	openssh := strings.Replace(read(s.b, s.path(nftfwPatterns)), "/var/log/auth.log", s.path("auth.log"), 1)
 	require.NoError(s.b, os.RemoveAll(s.path("etc/patterns.d")))
-	s.write(patterns, openssh)
+	s.write(nftfwPatterns, openssh)
 	if n == 0 {
 		return
 	}
@@ -95,7 +96,7 @@ func BenchmarkLineToDrop(b *testing.B) {
 	ourPeak := d.stop()
 
 	s = newSite(b)
-	d = s.startFail2ban(s.configureFail2ban())
+	d = s.startFail2ban(s.configureFail2ban(s.path("auth.log")))
 	theirs := s.linesToDrops(max(shortened(25), 3), time.Second)
 	theirPeak := d.stop()
 

@@ -122,7 +122,7 @@ func (r row) target() (text string) {
 	if r.seconds > 0 {
 		text += ", within " + duration(r.seconds)
 	}
-	return text
+	return strings.TrimPrefix(text, ", ")
 }
 
 func (r row) figure(f figure) string {
@@ -135,7 +135,7 @@ func (r row) figure(f figure) string {
 
 func (r row) result(f figure) string {
 	switch misses := r.misses(f); {
-	case r.speed == 0:
+	case r.speed == 0 && r.seconds == 0:
 		return ""
 	case len(misses) == 0:
 		return "met"

@@ -53,6 +53,7 @@ func TestPartialRunKeepsTheRest(t *testing.T) {
 	add(1, "LineToDrop/p99", cost{0.06, 0}, cost{0.5, 0}, "One")
 	add(1, "StartNftfw", cost{0.25, 80}, cost{300, 50}, "One")
 	add(1, "Expressions/words/1000", cost{0.6, 9}, cost{0.1, 9}, "One")
+	add(1, "FloodSteady/netban/slowest", cost{0.3, 0}, cost{30, 0}, "One")
 	add(1, "Packets", cost{2e-6, 0}, cost{1.9e-6, 0}, "One")
 	assert.Contains(t, read(t, path), "\nOne.\n")
 	add(10, "Merge/routes/iprange", cost{0.6, 150}, cost{3, 100}, "Two")
@@ -63,6 +64,7 @@ func TestPartialRunKeepsTheRest(t *testing.T) {
 		"| over 300 s, 50 MiB | 100× | over 1,200× | met |",
 		"| 5× the time | 6× the time | **missed** (speed) |",
 		"| 2 µs | <peer> | 1.9 µs | 90% of the rate | 95% of the rate | met |",
+		"| 300 ms | <peer> | 30 s | within 250 ms | 100× | **missed** (time) |",
 		"| 100× |  | not run |",
 		"| 10× | 600 ms, 150 MiB | 12× | 5× | <peer> | 12× | 5×, in 1.5× | met |",
 		"- Two: Merge/routes/iprange at 10×.",

@@ -5,6 +5,8 @@
 // its own name, which is that of a row below.
 package bench
 
+import "slices"
+
 // A row is a piece of work, and what is asked of it.
 type row struct {
 	name, work string
@@ -61,11 +63,25 @@ var tables = []table{
 		{name: "StartBlocklistd/bare", work: "start blocklistd with 1,000,000 bans", speed: 1},
 		{name: "Packets", work: "a packet through nftfw with 1,000,000 bans", speed: 0.9, form: percent},
 	}},
+	{"floods", slices.Concat(floodRows("logcount", 5), floodRows("netban", 5), floodRows("nftfw", 10))},
 	{"sets", []row{
 		{name: "Replace/addresses", work: "replace 1,000,000 addresses", speed: 1.4, memory: 0.25},
 		{name: "Replace/ranges", work: "replace 250,000 ranges", speed: 1.8, memory: 0.25},
 		{name: "AddOne", work: "add one ban to 1,000,000", speed: 100},
 	}},
+}
+
+// floodRows are the rows of one program, which may use so many times the processor time of matching.
+func floodRows(program string, timesMatch float64) []row {
+	const banWithin = 0.250
+	return []row{
+		{name: "FloodBurst/" + program + "/match", work: program + ": processor time for a burst", speed: 1 / timesMatch, form: timesAsLong},
+		{name: "FloodBurst/" + program + "/fail2ban", work: program + ": processor time for a burst"},
+		{name: "FloodSteady/" + program + "/median", work: program + ": ban in a flooded log, median", seconds: banWithin},
+		{name: "FloodSteady/" + program + "/slowest", work: program + ": ban in a flooded log, slowest", seconds: banWithin},
+		{name: "FloodBacklog/" + program + "/other", work: program + ": ban in another log, slowest", seconds: banWithin},
+		{name: "FloodBacklog/" + program + "/glob", work: program + ": ban in the same glob, slowest", seconds: banWithin},
+	}
 }
 
 // misses names the targets that a figure does not reach.

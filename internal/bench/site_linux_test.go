@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -9,6 +10,8 @@ import (
 	"path/filepath"
 	"runtime/debug"
 	"slices"
+	"strconv"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -99,6 +102,9 @@ func (s *site) sets(table *nftables.Table) (sets []*nfnl.Set) {
 	require.NoError(s.b, err)
 	for _, name := range layout.Sets {
 		set, err := s.kernel.Set(table, name)
+		if errors.Is(err, nfnl.ErrNotFound) {
+			continue // a running daemon has just replaced it
+		}
 		require.NoError(s.b, err)
 		sets = append(sets, set)
 	}
@@ -178,6 +184,19 @@ func (d daemon) processorTime() time.Duration {
 	var used unix.Timespec
 	require.NoError(d.b, unix.ClockGettime(int32(^d.Process.Pid<<3|2), &used)) // as clock_getcpuclockid does
 	return time.Duration(used.Nano())
+}
+
+// familyTime is processorTime with that of the children that have ended, such as nft.
+func (d daemon) familyTime() time.Duration {
+	const childUser, childSystem, tick = 13, 14, 10 * time.Millisecond // as proc(5) counts, after the name
+	_, rest, _ := strings.Cut(read(d.b, fmt.Sprintf("/proc/%d/stat", d.Process.Pid)), ") ")
+	used := d.processorTime()
+	for _, i := range []int{childUser, childSystem} {
+		ticks, err := strconv.Atoi(strings.Fields(rest)[i])
+		require.NoError(d.b, err)
+		used += time.Duration(ticks) * tick
+	}
+	return used
 }
 
 // stop returns the peak of the daemon or of its largest child, such as nft.
