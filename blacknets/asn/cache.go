@@ -29,6 +29,7 @@ type answer struct {
 // A cache keeps answers in memory and, if it has a dir, in a file for each AS.
 type cache struct {
 	dir     string
+	tidy    sync.Once
 	mu      sync.Mutex
 	answers map[Number]answer
 }
@@ -95,5 +96,6 @@ func (c *cache) put(n Number, a answer) error {
 	if err := os.MkdirAll(c.dir, 0o755); err != nil {
 		return err
 	}
+	c.tidy.Do(func() { atomicfile.RemoveLeftovers(filepath.Join(c.dir, "AS*.json")) })
 	return atomicfile.Write(c.path(n), data, 0o644)
 }

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"strconv"
 	"time"
 
 	"github.com/nftward/nftward/blacknets"
@@ -59,8 +60,28 @@ func (d download) get(ctx context.Context, known validators) (fetched, error) {
 		return fetched{}, errors.New("the server answered 304 Not Modified to a request for the whole list")
 	}
 	list, err := d.read(resp.Body)
-	list.validators = validators{validator(resp, "ETag"), validator(resp, "Last-Modified")}
+	if !isJustModified(resp.Header) {
+		list.validators = validators{validator(resp, "ETag"), validator(resp, "Last-Modified")}
+	}
 	return list, err
+}
+
+// isJustModified reports whether the list may change again with no change to its
+// validators. Last-Modified counts whole seconds (RFC 9110, 8.8.2.2), and servers
+// such as nginx make the ETag from it.
+func isJustModified(header http.Header) bool {
+	const margin = time.Minute // the file and the answer may be dated by different clocks
+	modified, err := http.ParseTime(header.Get("Last-Modified"))
+	if err != nil {
+		return false
+	}
+	date, err := http.ParseTime(header.Get("Date"))
+	if err != nil {
+		date = time.Now()
+	}
+	// Some caches date an answer anew, and only its Age tells when it was made.
+	age, _ := strconv.ParseUint(header.Get("Age"), 10, 31)
+	return date.Add(-time.Duration(age) * time.Second).Before(modified.Add(margin))
 }
 
 // validator returns a header, unless it is too long to be worth storing.

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/nftward/nftward/blacknets"
+	"github.com/nftward/nftward/internal/backoff"
 	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/ipdb/neverban"
 )
@@ -177,10 +178,8 @@ func (f *Feed) Run(ctx context.Context) error {
 				wait = min(wait, max(status.Due.Sub(f.opts.Now()), min(f.config.Interval, time.Second)))
 			}
 		}
-		select {
-		case <-ctx.Done():
+		if !backoff.Sleep(ctx, wait) {
 			return nil
-		case <-time.After(wait):
 		}
 	}
 }

@@ -195,6 +195,33 @@ func TestConditionalRequests(t *testing.T) {
 	}
 }
 
+// Last-Modified counts whole seconds, and so do the ETags of nginx.
+func TestChangeWithinTheSecondOfLastModified(t *testing.T) {
+	modified := time.Date(2026, 1, 31, 10, 0, 0, 0, time.UTC)
+	for name, test := range map[string]struct{ etag, age string }{"date": {}, "ETag": {etag: `"697dd2a0-c"`}, "cache": {age: "600"}} {
+		r := newRig(t)
+		var whole atomic.Int32
+		serve := func(list string, date time.Time) {
+			r.serve(func(w http.ResponseWriter, req *http.Request) {
+				w.Header().Set("Date", date.Format(http.TimeFormat))
+				w.Header().Set("ETag", test.etag)
+				w.Header().Set("Age", test.age)
+				if req.Header.Get("If-Modified-Since") == "" {
+					whole.Add(1)
+				}
+				http.ServeContent(w, req, "", modified, strings.NewReader(list))
+			})
+		}
+		age, _ := time.ParseDuration(test.age + "s")
+		serve("198.51.100.1", modified.Add(age))
+		require.True(t, r.after(0), name)
+		serve("198.51.100.2", modified.Add(time.Hour))
+		assert.True(t, r.after(time.Hour), name)
+		assert.False(t, r.after(time.Hour), name)
+		assert.EqualValues(t, 2, whole.Load(), "%s: an answer long after the change can be confirmed", name)
+	}
+}
+
 func TestAcceptedAnswers(t *testing.T) {
 	for name, h := range map[string]http.HandlerFunc{
 		"gzip file":     text(gzipped(goodList)),

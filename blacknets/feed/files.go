@@ -106,6 +106,7 @@ func write(path string, fill func(io.Writer) error) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return err
 	}
+	atomicfile.RemoveLeftovers(path)
 	return atomicfile.WriteFunc(path, 0o644, fill)
 }
 

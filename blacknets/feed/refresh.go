@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nftward/nftward/blacknets"
+	"github.com/nftward/nftward/internal/backoff"
 	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/internal/web"
 )
@@ -116,7 +117,11 @@ func (f *Feed) due(s state, now time.Time) time.Time {
 // backOff is up to a quarter short at random, so that the machines that lost a
 // server together do not return together.
 func backOff(failures int, most time.Duration) time.Duration {
-	wait := min(time.Minute<<min(max(failures-1, 0), 20), most)
+	delay := backoff.Delay{Min: time.Minute, Max: most}
+	wait := delay.Fail()
+	for i := 1; i < failures && wait < most; i++ { // earlier processes may have had some of them
+		wait = delay.Fail()
+	}
 	return wait - rand.N(wait/4+1)
 }
 
