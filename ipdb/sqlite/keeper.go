@@ -47,7 +47,8 @@ type Recovery struct {
 //   - A damaged one is kept aside. A new one, with the same mode and owner, gets
 //     the bans that are readable or in force. Damage within a minute of that is an error.
 //   - One that is deleted, alone or with its directory, is written back whole from the
-//     open handle. Until that succeeds, work goes on in the deleted file.
+//     open handle. Until that succeeds, work goes on in the deleted file,
+//     except for commits with [Options.RollbackJournal].
 //   - If another file is moved into its place, that one is used, and gets the bans too.
 //
 // Only [Keeper.Err] is safe for concurrent use. Processes that have a Keeper each
@@ -100,8 +101,16 @@ func (k *Keeper) Use(ctx context.Context, use func(context.Context, *Store) erro
 // Err returns why commits do not reach the disk now, or nil.
 func (k *Keeper) Err() error { return cmp.Or(k.unsaved.get(), k.commit.get()) }
 
-// Close closes the store. A later [Keeper.Use] opens it again.
+// Close closes the store, after a last attempt to write it back if it is deleted.
+// A later [Keeper.Use] opens it again.
 func (k *Keeper) Close() (err error) {
+	if k.store != nil && errors.Is(k.store.fault(), errDeleted) && !k.restore(context.Background()) {
+		err = k.unsaved.get()
+	}
+	return errors.Join(err, k.close())
+}
+
+func (k *Keeper) close() (err error) {
 	if k.store != nil {
 		err = k.store.close()
 	}
@@ -201,6 +210,8 @@ func (k *Keeper) recover(ctx context.Context, err error) (recovered bool, _ erro
 		return false, nil
 	case errors.Is(fault, errReplaced):
 		return true, k.adopt(ctx)
+	case errors.Is(fault, errDeleted) && k.writeBack.Left() > 0:
+		return false, nil
 	case errors.Is(fault, errDeleted):
 		return k.restore(ctx), nil
 	}
@@ -240,7 +251,7 @@ func (k *Keeper) adopt(ctx context.Context) (err error) {
 
 // renew replaces a damaged database.
 func (k *Keeper) renew(ctx context.Context, cause error) error {
-	_ = k.Close()
+	_ = k.close()
 	if !errors.Is(cause, ipdb.ErrDamaged) {
 		cause = fmt.Errorf("%w: %w", cause, ipdb.ErrDamaged)
 	}
@@ -267,7 +278,7 @@ func (k *Keeper) renew(ctx context.Context, cause error) error {
 }
 
 func (k *Keeper) finish(r Recovery) {
-	_ = k.Close() // all that it held is elsewhere by now
+	_ = k.close() // all that it held is elsewhere by now
 	k.writeBack.Reset()
 	if k.opts.OnRecover != nil {
 		k.opts.OnRecover(r)

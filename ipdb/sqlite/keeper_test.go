@@ -165,6 +165,15 @@ func TestKeeperCarriesOnWhileItCannotWriteBack(t *testing.T) {
 	require.Equal(t, contents{whole.bans, 2, "8"}, k.onDisk())
 }
 
+func TestKeeperTriesOnceMoreAtClose(t *testing.T) {
+	k := newKept(t, sqlite.KeeperOptions{})
+	dir := filepath.Dir(k.path)
+	require.NoError(t, os.RemoveAll(dir))
+	require.NoError(t, os.WriteFile(dir, nil, 0o600))
+	k.use(func(context.Context, *sqlite.Store) error { return os.Remove(dir) })
+	require.Equal(t, whole, k.onDisk())
+}
+
 func TestKeeperAdoptsAReplacement(t *testing.T) {
 	k := newKept(t, sqlite.KeeperOptions{InForce: inKernel})
 	backup := open(t, k.path+".backup", sqlite.Options{})
