@@ -9,8 +9,11 @@ import (
 	"os"
 	"path/filepath"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/nftward/nftward/internal/backoff"
 )
 
 // ErrInUse means that another daemon is listening on a socket.
@@ -50,6 +53,21 @@ func listen(path string) (*listener, error) {
 		return nil, errors.Join(err, l.close())
 	}
 	return l, nil
+}
+
+// listenAgain tries until it succeeds, and returns nil if ctx ends first.
+func listenAgain(ctx context.Context, path string, onFailure func(error)) *listener {
+	delay := backoff.Delay{Max: time.Second}
+	for {
+		l, err := listen(path)
+		if err == nil {
+			return l
+		}
+		onFailure(fmt.Errorf("listen on %s: %w", path, err))
+		if !delay.Wait(ctx) {
+			return nil
+		}
+	}
 }
 
 // openToAll lets every user write to a socket. It follows no link, since the

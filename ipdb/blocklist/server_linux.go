@@ -143,37 +143,36 @@ func (s *Server) Run(ctx context.Context) error {
 
 // serve receives on one path, and listens there anew whenever the socket has been deleted.
 func (s *Server) serve(ctx context.Context, i int) error {
-	report := func(err error) { s.setFault(ctx, 1+i, err, "cannot receive reports", "receiving reports again") }
+	onHealth := func(err error) { s.setFault(ctx, 1+i, err, "cannot receive reports", "receiving reports again") }
 	for {
-		l := s.listeners[i]
-		present, cancel := context.WithCancel(ctx)
-		var watcher sync.WaitGroup
-		watcher.Go(func() {
-			defer cancel()
-			for backoff.Sleep(present, time.Second) && !l.deleted() {
-			}
-		})
-		err := s.receive(present, l, report)
-		cancel()
-		watcher.Wait()
-		if err != nil || ctx.Err() != nil {
+		old := s.listeners[i]
+		if err := s.receiveUntilDeleted(ctx, old, onHealth); err != nil || ctx.Err() != nil {
 			return err
 		}
-		report(fmt.Errorf("the socket %s was deleted", l.path))
-		delay := backoff.Delay{Max: time.Second}
-		for {
-			next, err := listen(l.path)
-			if err == nil {
-				_, s.listeners[i] = l.conn.Close(), next
-				report(nil)
-				break
-			}
-			report(fmt.Errorf("listen on %s: %w", l.path, err))
-			if !delay.Wait(ctx) {
-				return nil
+		onHealth(fmt.Errorf("the socket %s was deleted", old.path))
+		next := listenAgain(ctx, old.path, onHealth)
+		if next == nil {
+			return nil
+		}
+		_ = old.conn.Close() // it has been read to its end
+		s.listeners[i] = next
+		onHealth(nil)
+	}
+}
+
+func (s *Server) receiveUntilDeleted(ctx context.Context, l *listener, onHealth func(error)) error {
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	watcher.Go(func() {
+		for backoff.Sleep(ctx, time.Second) {
+			if l.deleted() {
+				cancel()
 			}
 		}
-	}
+	})
+	return s.receive(ctx, l, onHealth)
 }
 
 const (

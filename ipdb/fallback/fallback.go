@@ -117,7 +117,7 @@ func (r *Reporter) openMemory() (err error) {
 }
 
 // Report is like [ipdb.Engine.Report], but nil may also mean that the offences and
-// their checkpoints wait in memory. It passes on [ipdb.ErrDamaged], which waiting does not mend.
+// their checkpoints wait in memory. It passes on [ipdb.ErrDamaged], which waiting does not cure.
 func (r *Reporter) Report(ctx context.Context, offences []ipdb.Offence, checkpoints ...ipdb.Checkpoint) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -59,29 +59,29 @@ func (g *Guard) decide(ctx context.Context) ([]System, error) {
 		return nil, fmt.Errorf("rank the networks: %w", err)
 	}
 	var systems []System
-	var guilty []asn.Number
+	var overLimit []asn.Number
 	for _, rank := range ranks {
 		s := System{Rank: rank, Decision: UnderLimit}
 		if slices.Contains(g.opts.NeverBan, rank.AS) {
 			s.Decision = NeverBan
 		} else if rank.Offenders > g.opts.Limit {
-			s.Decision, guilty = Ban, append(guilty, rank.AS)
+			s.Decision, overLimit = Ban, append(overLimit, rank.AS)
 		}
 		systems = append(systems, s)
 	}
-	systems = append(systems, g.held(guilty)...)
+	systems = append(systems, g.held(overLimit)...)
 	slices.SortStableFunc(systems, func(a, b System) int { return worstFirst(a.Rank, b.Rank) })
 	systems = onceEach(systems)
 	return systems, g.locate(ctx, systems)
 }
 
-// held returns the banned systems that are not guilty now, but may not be released yet.
-func (g *Guard) held(guilty []asn.Number) (held []System) {
+// held returns the banned systems that are not over the limit now, but may not be released yet.
+func (g *Guard) held(overLimit []asn.Number) (held []System) {
 	if !g.opts.Now().Before(g.opts.HoldUntil) {
 		return nil
 	}
 	for _, s := range g.Stats().Plan.Systems {
-		if s.Decision.Bans() && !slices.Contains(guilty, s.AS) {
+		if s.Decision.Bans() && !slices.Contains(overLimit, s.AS) {
 			held = append(held, System{Rank: s.Rank, Decision: Hold})
 		}
 	}
