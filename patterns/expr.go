@@ -1,6 +1,7 @@
 package patterns
 
 import (
+	"sync"
 	"time"
 
 	"github.com/nftward/nftward/patterns/internal/backtrack"
@@ -50,4 +51,14 @@ func (c *compiler) add(file *File, expr *Expr) *syntax.Error {
 	e.linear = c.linear.Compile(tree)
 	c.exprs, c.clues = append(c.exprs, e), append(c.clues, prefilter.Clues(tree))
 	return nil
+}
+
+func lazyTrie(exprs []compiled) func() *linear.Trie {
+	return sync.OnceValue(func() *linear.Trie {
+		all := make([]*linear.Regexp, len(exprs))
+		for i := range exprs {
+			all[i] = exprs[i].linear
+		}
+		return linear.NewTrie(all)
+	})
 }

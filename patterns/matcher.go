@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/patterns/internal/linear"
 	"github.com/nftward/nftward/patterns/internal/prefilter"
 )
 
@@ -50,6 +51,7 @@ type Match struct {
 // concurrent use.
 type Matcher struct {
 	exprs    []compiled
+	trie     func() *linear.Trie // built when a line first has many candidates
 	filter   *prefilter.Filter
 	files    []*File
 	opts     Options
@@ -99,7 +101,10 @@ func build(files []*File, opts Options) (*Matcher, Problems) {
 		problems = append(problems, bad.Problems()...)
 	}
 	filter := prefilter.New(append(c.clues, []prefilter.Clue{{repeatMarker}}))
-	return &Matcher{exprs: c.exprs, filter: filter, files: slices.Clone(files), opts: opts, timeouts: new(atomic.Uint64)}, problems
+	return &Matcher{
+		exprs: c.exprs, filter: filter, trie: lazyTrie(c.exprs),
+		files: slices.Clone(files), opts: opts, timeouts: new(atomic.Uint64),
+	}, problems
 }
 
 // Filter returns a Matcher for those of m's files that keep accepts: m itself

@@ -42,6 +42,9 @@ func (m *Matcher) scan(ctx context.Context, lines []byte, yield func(Match) bool
 	m.scanners.Put(s)
 }
 
+// manyCandidates is the number from which narrowing them down is quicker than trying each.
+const manyCandidates = 64
+
 // A scanner is the working memory of one scan.
 type scanner struct {
 	matcher   *Matcher
@@ -88,6 +91,9 @@ func (s *scanner) matchRepeat(line []byte) bool {
 
 func (s *scanner) matchText(text []byte, candidates []int) bool {
 	m := s.matcher
+	if len(candidates) >= manyCandidates && len(text) <= linear.MaxTrieLine {
+		candidates = s.machine.Narrow(m.trie(), text, candidates)
+	}
 	for _, i := range candidates {
 		if i == m.repeatIndex() || s.cancelled() {
 			break

@@ -17,6 +17,7 @@ import (
 
 // A Regexp is a compiled expression. It is safe for concurrent use.
 type Regexp struct {
+	tree  *syntax.Node    // matches from the start of the line
 	chain *inst           // nil if only the NFA can run the expression
 	nfa   func() *program // large and rarely needed, so compiled on first use
 }
@@ -33,7 +34,7 @@ func (c *Compiler) Compile(tree *syntax.Node) *Regexp {
 		c.sets, c.endings = charSets{}, endings{}
 	}
 	tree = unanchored(tree)
-	re := &Regexp{nfa: sync.OnceValue(func() *program { return compile(tree, charSets{}, false) })}
+	re := &Regexp{tree: tree, nfa: sync.OnceValue(func() *program { return compile(tree, charSets{}, false) })}
 	if !tree.Any(loopsOnEmpty) {
 		re.chain = c.endings.share(compile(tree, c.sets, true))
 	}
@@ -62,8 +63,9 @@ func isDotStar(n *syntax.Node) bool {
 
 // A Machine is working memory for one goroutine. The zero value is ready.
 type Machine struct {
-	chain chain
-	nfa   nfa
+	chain  chain
+	nfa    nfa
+	walker walker
 }
 
 // Find returns the address in the leftmost match of re in line.

@@ -3,6 +3,7 @@ package linear
 import (
 	"bytes"
 	"math/rand/v2"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -40,6 +41,38 @@ func TestChainAgreesWithNFA(t *testing.T) {
 		}
 	}
 	assert.Greater(t, matches, 10_000)
+}
+
+func TestTrieKeepsEveryMatch(t *testing.T) {
+	var m Machine
+	matches, kept, tried := 0, 0, 0
+	for seed := range uint64(100) {
+		g := exprgen.Generator{Rand: rand.New(rand.NewPCG(seed, 3))}
+		var c Compiler
+		var exprs []*Regexp
+		var lines [][]byte
+		var all []int
+		for range 15 {
+			expr := g.Expr()
+			for range 2 { // twice, so that the trie holds all of it
+				all, exprs = append(all, len(all)), append(exprs, mustCompile(t, &c, expr.Text))
+				lines = append(lines, g.Line(expr), g.Line(expr))
+			}
+		}
+		trie := NewTrie(exprs)
+		for _, line := range lines {
+			left := slices.Clone(m.Narrow(trie, line, all))
+			kept, tried = kept+len(left), tried+len(all)
+			for i, re := range exprs {
+				if _, matched := m.Find(re, line); matched {
+					matches++
+					require.True(t, slices.Contains(left, i), "seed %d, expression %d, on %q", seed, i, line)
+				}
+			}
+		}
+	}
+	assert.Greater(t, matches, 5000)
+	assert.Less(t, kept-matches, (tried-matches)/10, "it rules out nearly all that do not match")
 }
 
 func TestChainFinishesRealLinesAndLeavesCraftedOnes(t *testing.T) {

@@ -13,9 +13,10 @@ import (
 
 // A Filter is immutable, and safe for concurrent use.
 type Filter struct {
-	tables []*table
-	always []int // the expressions that offer no clue
-	size   int
+	tables  []*table
+	always  []int // the expressions that offer no clue
+	size    int
+	needles int
 }
 
 // New returns a Filter for expressions that offer the given clues.
@@ -37,13 +38,14 @@ func newFilter(offers [][]Clue, vectors bool) *Filter {
 		if clue == nil {
 			f.always = append(f.always, i)
 		}
-		for _, needle := range clue {
+		for _, needle := range slices.Compact(slices.Sorted(slices.Values(clue))) {
 			users[needle] = append(users[needle], i)
 		}
 	}
 	for _, needles := range byLength(slices.Sorted(maps.Keys(users))) {
 		if len(needles) > 0 {
-			f.tables = append(f.tables, newTable(needles, users, vectors))
+			f.tables = append(f.tables, newTable(needles, f.needles, users, vectors))
+			f.needles += len(needles)
 		}
 	}
 	return f
@@ -69,8 +71,10 @@ type Search struct {
 	buf        []byte
 	pos        int // the start of the next line
 	cursors    []cursor
+	needles    []*needle // in the present line
 	candidates []int
 	listed     []bool // for each expression; all false between lines
+	seen       []bool // for each needle; the same
 }
 
 // Reset starts a search of buf.
@@ -78,6 +82,9 @@ func (s *Search) Reset(f *Filter, buf []byte) {
 	s.filter, s.buf, s.pos = f, buf, 0
 	if len(s.listed) < f.size {
 		s.listed = make([]bool, f.size)
+	}
+	if len(s.seen) < f.needles {
+		s.seen = make([]bool, f.needles)
 	}
 	s.cursors = s.cursors[:0]
 	for _, t := range f.tables {
@@ -89,7 +96,7 @@ func (s *Search) Reset(f *Filter, buf []byte) {
 
 // Next returns the next line that might match, without its newline, and the
 // expressions that might match it, in ascending order. That list is valid
-// until the next call.
+// until the next call, and must not be changed.
 func (s *Search) Next() (line []byte, candidates []int, ok bool) {
 	buf, hit := s.buf, s.pos
 	if len(s.filter.always) == 0 {
@@ -111,26 +118,50 @@ func (s *Search) Next() (line []byte, candidates []int, ok bool) {
 
 // collect moves the cursors to the next line, and lists the users of what they pass.
 func (s *Search) collect() []int {
-	list, end := s.candidates[:0], min(s.pos, len(s.buf))
+	found, end := s.needles[:0], min(s.pos, len(s.buf))
 	for i := range s.cursors {
 		for c := &s.cursors[i]; c.pos < end; c.advance(s.buf) {
-			for _, user := range c.found.needle.users {
-				if !s.listed[user] {
-					s.listed[user] = true
-					list = append(list, user)
-				}
+			if n := c.found.needle; !s.seen[n.id] {
+				s.seen[n.id] = true
+				found = append(found, n)
 			}
 		}
 	}
-	if len(list) == 0 {
+	s.needles = found
+	for _, n := range found {
+		s.seen[n.id] = false
+	}
+	switch {
+	case len(found) == 0:
 		return s.filter.always
+	case len(found) == 1 && len(s.filter.always) == 0:
+		return found[0].users
 	}
-	for _, user := range list {
-		s.listed[user] = false
+	return s.union(found)
+}
+
+// union lists the users of the needles, and the expressions that need none.
+func (s *Search) union(needles []*needle) []int {
+	list := append(s.candidates[:0], s.filter.always...)
+	for _, n := range needles {
+		list = append(list, n.users...)
 	}
-	if list = append(list, s.filter.always...); len(list) > 1 {
+	if len(list) < max(s.filter.size/16, 16) {
 		slices.Sort(list)
+		s.candidates = slices.Compact(list)
+		return s.candidates
 	}
+	// A pass over all the expressions is quicker than sorting so many.
+	for _, user := range list {
+		s.listed[user] = true
+	}
+	list = list[:0]
+	for user, listed := range s.listed {
+		if listed {
+			list = append(list, user)
+		}
+	}
+	clear(s.listed)
 	s.candidates = list
 	return list
 }

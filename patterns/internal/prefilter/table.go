@@ -28,6 +28,7 @@ type table struct {
 }
 
 type needle struct {
+	id    int // among those of the Filter
 	text  literal.Text
 	users []int // the expressions that it stands for
 }
@@ -39,7 +40,7 @@ type window struct {
 	next   *window
 }
 
-func newTable(texts []string, users map[string][]int, vectors bool) *table {
+func newTable(texts []string, firstID int, users map[string][]int, vectors bool) *table {
 	vectors = vectors && len(texts) <= maxVectorWindows
 	span := maxWindow + maxStride - 1 // of a needle's windows together
 	for _, text := range texts {
@@ -57,7 +58,7 @@ func newTable(texts []string, users map[string][]int, vectors bool) *table {
 	}
 	var windows []string
 	for i, first := range bestWindows(texts, width, stride) {
-		n := &needle{users: users[texts[i]]}
+		n := &needle{id: firstID + i, users: users[texts[i]]}
 		for _, b := range []byte(texts[i]) {
 			n.text.Append(b, isLower(b))
 		}
