@@ -2,7 +2,6 @@ package patterns
 
 import (
 	"sync"
-	"time"
 
 	"github.com/nftward/nftward/patterns/internal/backtrack"
 	"github.com/nftward/nftward/patterns/internal/linear"
@@ -29,10 +28,9 @@ type compiled struct {
 
 // A compiler collects the expressions of a Matcher.
 type compiler struct {
-	timeLimit time.Duration
-	linear    linear.Compiler
-	exprs     []compiled
-	clues     [][]prefilter.Clue // of each expression
+	linear linear.Compiler
+	exprs  []compiled
+	clues  [][]prefilter.Clue // of each expression
 }
 
 func (c *compiler) add(file *File, expr *Expr) *syntax.Error {
@@ -43,7 +41,7 @@ func (c *compiler) add(file *File, expr *Expr) *syntax.Error {
 	e := compiled{file: file, expr: expr}
 	if tree.NeedsBacktracking() {
 		var err error
-		if e.backtrack, err = backtrack.Compile(tree, c.timeLimit); err != nil {
+		if e.backtrack, err = backtrack.Compile(tree); err != nil {
 			return &syntax.Error{Cause: err.Error(), Remedy: "simplify it"}
 		}
 		tree = tree.Relaxed()

@@ -19,8 +19,9 @@ const defaultTimeLimit = 100 * time.Millisecond
 // Options adjusts a [Matcher]. Both fields concern only the expressions that
 // need backtracking.
 type Options struct {
-	// TimeLimit is how long one expression may work on one line. It is checked
-	// about every 100 ms, which is also the default.
+	// TimeLimit is how long they may work on one line, all together. While a later
+	// one may need time too, an expression gets half of what is left. The default
+	// is 100 ms, and a limit below 10 ms is not kept.
 	TimeLimit time.Duration
 
 	// OnTimeout, if not nil, is called when an expression runs out of time or
@@ -89,7 +90,8 @@ func New(files []*File, opts Options) (*Matcher, error) {
 }
 
 func build(files []*File, opts Options) (*Matcher, Problems) {
-	c := compiler{timeLimit: cmp.Or(max(opts.TimeLimit, 0), defaultTimeLimit)}
+	opts.TimeLimit = cmp.Or(max(opts.TimeLimit, 0), defaultTimeLimit)
+	var c compiler
 	var problems Problems
 	for _, file := range files {
 		bad := diag.Collector{File: file.Path}

@@ -23,14 +23,14 @@ func slowScan(t *testing.T, exprs []string, lines []byte) (matches []string, fin
 	for _, expr := range exprs {
 		tree, bad := syntax.Parse(expr)
 		require.Nil(t, bad, expr)
-		re, err := backtrack.Compile(tree, 10*time.Millisecond)
+		re, err := backtrack.Compile(tree)
 		require.NoError(t, err, expr)
 		all = append(all, re)
 	}
 	for line := range bytes.Lines(lines) {
 		line = bytes.Trim(line, " \t\n\v\f\r")
 		for i, re := range all {
-			addr, finished := re.Find(line)
+			addr, finished := re.Find(line, 100*time.Millisecond)
 			if !finished {
 				return nil, false
 			}
@@ -65,7 +65,7 @@ func TestFastPathsAgreeWithTheSlowOne(t *testing.T) {
 		}
 		lines = lines[:len(lines)-g.Rand.IntN(2)]
 		if want, finished := slowScan(t, exprs, lines); finished {
-			require.Equal(t, want, fastScan(mustCompile(t, exprs...), lines), "seed %d: %q", seed, exprs)
+			require.Equal(t, want, fastScan(withOptions(t, unhurried, exprs...), lines), "seed %d: %q", seed, exprs)
 			lineCount += bytes.Count(lines, []byte("\n"))
 			matchCount += len(want)
 		}

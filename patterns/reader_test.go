@@ -111,10 +111,8 @@ func TestScansStopWithTheirContext(t *testing.T) {
 	// Lines that never match give the caller no chance to break out.
 	ctx, cancel = context.WithCancel(t.Context())
 	defer cancel()
-	slow := &patterns.File{Exprs: []patterns.Expr{{Text: `user (?=(\w+\s?)+X)\S+ from __IP__ port`}}}
-	m, err = patterns.New([]*patterns.File{slow}, patterns.Options{OnTimeout: func(*patterns.File, *patterns.Expr, []byte) { cancel() }})
-	require.NoError(t, err)
-	text = strings.Repeat("user "+strings.Repeat("a", 40)+" from 192.0.2.1 port 1\n", 20)
+	m = withOptions(t, patterns.Options{OnTimeout: func(*patterns.File, *patterns.Expr, []byte) { cancel() }}, slowExpr)
+	text = strings.Repeat(slowLine+"\n", 20)
 	var errs []error
 	for _, err := range m.ScanReader(ctx, iotest.DataErrReader(strings.NewReader(text))) {
 		errs = append(errs, err)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"iter"
 	"slices"
+	"time"
 
 	"github.com/nftward/nftward/patterns/internal/linear"
 	"github.com/nftward/nftward/patterns/internal/prefilter"
@@ -20,9 +21,9 @@ func (m *Matcher) Scan(lines []byte) iter.Seq[Match] {
 	return func(yield func(Match) bool) { m.scan(context.Background(), lines, yield) }
 }
 
-// ScanContext is [Matcher.Scan], but stops when ctx ends, as soon as one
-// expression has finished with one line. If ctx.Err() is not nil after the
-// loop, some lines may not have been looked at.
+// ScanContext is [Matcher.Scan], but stops when ctx ends: at once, or after
+// [Options.TimeLimit] if an expression is backtracking. If ctx.Err() is not nil
+// after the loop, some lines may not have been looked at.
 func (m *Matcher) ScanContext(ctx context.Context, lines []byte) iter.Seq[Match] {
 	return func(yield func(Match) bool) { m.scan(ctx, lines, yield) }
 }
@@ -33,12 +34,16 @@ func (m *Matcher) scan(ctx context.Context, lines []byte, yield func(Match) bool
 		s = &scanner{matcher: m}
 	}
 	s.lines.Reset(m.filter, lines)
-	for s.done = ctx.Done(); !s.cancelled(); {
+	if ctx.Done() != nil {
+		s.machine.Context = ctx
+	}
+	for !s.machine.Cancelled() {
 		line, candidates, ok := s.lines.Next()
 		if !ok || s.matchLine(trimSpace(line), candidates) && !yield(s.match) {
 			break
 		}
 	}
+	s.machine.Context = nil
 	m.scanners.Put(s)
 }
 
@@ -48,28 +53,17 @@ const manyCandidates = 64
 // A scanner is the working memory of one scan.
 type scanner struct {
 	matcher   *Matcher
-	done      <-chan struct{} // nil if the scan cannot be cancelled
 	machine   linear.Machine
 	lines     prefilter.Search
 	repeat    prefilter.Search // of unwrapped
 	unwrapped []byte
 	match     Match
-}
-
-func (s *scanner) cancelled() bool { return s.done != nil && isClosed(s.done) }
-
-func isClosed(c <-chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
-	}
+	spent     time.Duration // on backtracking, for this line
 }
 
 // matchLine reports whether line matches, and if so fills in s.match.
 func (s *scanner) matchLine(line []byte, candidates []int) bool {
-	s.match.Line, s.match.Count = line, 1
+	s.match.Line, s.match.Count, s.spent = line, 1, 0
 	if candidates[len(candidates)-1] == s.matcher.repeatIndex() && s.matchRepeat(line) {
 		return true
 	}
@@ -94,17 +88,14 @@ func (s *scanner) matchText(text []byte, candidates []int) bool {
 	if len(candidates) >= manyCandidates && len(text) <= linear.MaxTrieLine {
 		candidates = s.machine.Narrow(m.trie(), text, candidates)
 	}
-	for _, i := range candidates {
-		if i == m.repeatIndex() || s.cancelled() {
+	for n, i := range candidates {
+		if i == m.repeatIndex() || s.machine.Cancelled() {
 			break
 		}
 		c := &m.exprs[i]
 		addr, matched := s.machine.Find(c.linear, text)
 		if matched && c.backtrack != nil {
-			var finished bool
-			if addr, finished = c.backtrack.Find(text); !finished {
-				m.timedOut(c, s.match.Line)
-			}
+			addr = s.backtrack(c, text, candidates[n+1:])
 			matched = addr.IsValid()
 		}
 		if matched {

@@ -65,11 +65,11 @@ func TestManyExpressionsAgreeWithEachAlone(t *testing.T) {
 		want, got := map[string]int{}, map[string]int{}
 		text := []byte(strings.Join(lines, "\n"))
 		for i, expr := range slices.Backward(exprs) {
-			for match := range mustCompile(t, expr).Scan(text) {
+			for match := range withOptions(t, unhurried, expr).Scan(text) {
 				want[string(match.Line)] = i + 1
 			}
 		}
-		for match := range mustCompile(t, exprs...).Scan(text) {
+		for match := range withOptions(t, unhurried, exprs...).Scan(text) {
 			got[string(match.Line)] = match.Expr.Line
 		}
 		require.NotEmpty(t, want, exprs[0])
@@ -90,7 +90,8 @@ func BenchmarkSharedLiteral(b *testing.B) {
 				}
 			})
 			b.Run(fmt.Sprint("scan/", f.name, "/", count), func(b *testing.B) {
-				m := mustCompile(b, exprs...)
+				m := withOptions(b, unhurried, exprs...)
+				countMatches(m, log) // builds what is built on first use
 				for b.Loop() {
 					countMatches(m, log)
 				}

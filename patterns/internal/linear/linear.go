@@ -9,6 +9,7 @@
 package linear
 
 import (
+	"context"
 	"net/netip"
 	"sync"
 
@@ -63,10 +64,16 @@ func isDotStar(n *syntax.Node) bool {
 
 // A Machine is working memory for one goroutine. The zero value is ready.
 type Machine struct {
+	// Context, if not nil, makes a slow Find give up when it ends.
+	Context context.Context
+
 	chain  chain
 	nfa    nfa
 	walker walker
 }
+
+// Cancelled reports whether the Context has ended.
+func (m *Machine) Cancelled() bool { return m.Context != nil && m.Context.Err() != nil }
 
 // Find returns the address in the leftmost match of re in line.
 func (m *Machine) Find(re *Regexp, line []byte) (addr netip.Addr, matched bool) {
@@ -75,5 +82,5 @@ func (m *Machine) Find(re *Regexp, line []byte) (addr netip.Addr, matched bool) 
 			return m.chain.addr(), matched
 		}
 	}
-	return m.nfa.find(re.nfa(), line)
+	return m.nfa.find(re.nfa(), line, m.Cancelled)
 }

@@ -30,7 +30,7 @@ func TestChainAgreesWithNFA(t *testing.T) {
 		re := mustCompile(t, &c, expr.Text)
 		for range 10 {
 			line := g.Line(expr)
-			wantAddr, want := m.nfa.find(re.nfa(), line)
+			wantAddr, want := m.nfa.find(re.nfa(), line, m.Cancelled)
 			got, finished := m.chain.find(re.chain, line)
 			if finished && (got != want || got && m.chain.addr() != wantAddr) {
 				t.Fatalf("%s on %q: the chain says %v %v, the NFA %v %v", expr.Text, line, got, m.chain.addr(), want, wantAddr)

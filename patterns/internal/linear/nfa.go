@@ -16,18 +16,27 @@ type nfa struct {
 	readings      address.Readings
 }
 
+// checkEvery is the number of bytes between two looks at whether to give up.
+const checkEvery = 1024
+
 type thread struct {
 	in   *inst
 	addr netip.Addr
 	wake int // the end of the address that the thread is passing over, if any
 }
 
-func (m *nfa) find(p *program, line []byte) (addr netip.Addr, matched bool) {
+func (m *nfa) find(p *program, line []byte, cancelled func() bool) (addr netip.Addr, matched bool) {
 	m.line = line
 	m.seen = append(m.seen[:0], make([]int, len(p.insts))...)
 	m.next = m.next[:0]
 	m.add(p.start, 0, netip.Addr{})
-	for pos := 0; len(m.next) > 0; {
+	for pos, check := 0, checkEvery; len(m.next) > 0; {
+		if pos >= check {
+			check += checkEvery
+			if cancelled() {
+				return netip.Addr{}, false
+			}
+		}
 		m.threads, m.next = m.next, m.threads[:0]
 		_, width := utf8.DecodeRune(line[pos:])
 		after := pos + width
