@@ -3,7 +3,6 @@ package intake
 import (
 	"bytes"
 	"context"
-	"iter"
 	"net/netip"
 	"time"
 
@@ -35,9 +34,9 @@ func (c *copies) age() {
 	}
 }
 
-func (c *copies) expect(matches iter.Seq[patterns.Match]) {
+func (c *copies) expect(matches []patterns.Match) {
 	c.age()
-	for m := range matches {
+	for _, m := range matches {
 		if len(c.recent) < maxCopies || c.recent[m.Addr] > 0 {
 			c.recent[m.Addr] += m.Count
 		}

@@ -21,6 +21,9 @@ import (
 type Fallback struct {
 	Journal logtail.Journal
 	Matcher *patterns.Matcher // finds the daemon's lines of interest in either source
+	// Seen returns what Matcher finds in the lines that the detector had last. It
+	// spares the active source's lines a second scan.
+	Seen func() []patterns.Match
 }
 
 func (f *Fallback) matches(ctx context.Context, lines []byte) bool {
@@ -94,26 +97,32 @@ func atEnd(source logtail.Source) logtail.Source {
 	return source
 }
 
-// uncounted takes note of the active source's lines before they count, and
-// returns those that have not counted from the other source.
+// uncounted returns those of the active source's lines that have not counted from the other.
 func (r *reader[T]) uncounted(ctx context.Context, lines []byte) []byte {
-	s, matcher := &r.standby, r.Fallback.Matcher
 	if r.onJournal() {
-		s.copies.expect(matcher.ScanContext(ctx, lines))
 		return lines
 	}
-	if !r.Fallback.matches(ctx, lines) {
-		return lines
+	return r.standby.copies.drop(ctx, r.Fallback.Matcher, lines)
+}
+
+// noteMatches is called before the active source's matches count, since the
+// standby may have the same lines.
+func (r *reader[T]) noteMatches(matches []patterns.Match) {
+	s := &r.standby
+	if len(matches) == 0 {
+		return
 	}
-	// The journal may have these lines too, so its position no longer holds.
+	if r.onJournal() {
+		s.copies.expect(matches)
+		return
+	}
 	s.mu.Lock()
+	defer s.mu.Unlock()
 	s.lastMatch = time.Now()
 	r.batcher.add(nil, idleDelay, ipdb.Checkpoint{Name: r.standbyName()})
 	if s.stopScan != nil {
 		s.stopScan()
 	}
-	s.mu.Unlock()
-	return s.copies.drop(ctx, matcher, lines)
 }
 
 // placeStandby gives the standby a position at its end, if it has none.

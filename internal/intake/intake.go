@@ -142,24 +142,23 @@ func (in *Intake[T]) once(outer context.Context, read func(*reader[T], context.C
 // the store fails, they wait in the logs. It returns an error of the store that
 // waiting cannot cure: see [Permanent].
 func (in *Intake[T]) Run(ctx context.Context) error {
-	for delay := new(backoff.Delay); ; {
+	var delay backoff.Delay
+	for ctx.Err() == nil {
 		err := in.load(ctx)
+		if err != nil && !Permanent(err) {
+			delay.Wait(ctx)
+			continue
+		}
 		if err == nil {
 			delay.Reset()
 			err = in.follow(ctx)
 			in.batcher = nil
-			if !errors.Is(err, ErrMoved) && ctx.Err() == nil {
-				return err
-			}
-		} else if Permanent(err) {
-			return err
-		} else {
-			delay.Wait(ctx)
 		}
-		if ctx.Err() != nil {
-			return nil
+		if ctx.Err() == nil && !errors.Is(err, ErrMoved) {
+			return err
 		}
 	}
+	return nil
 }
 
 // Permanent reports whether an error of the store will come again at every attempt.

@@ -99,6 +99,9 @@ func (r *reader[T]) handle(ctx context.Context, chunk logtail.Chunk) error {
 	if err != nil {
 		return err
 	}
+	if r.Fallback != nil {
+		r.noteMatches(r.Fallback.Seen())
+	}
 	full := r.batcher.add(found, idleDelay, position, ipdb.Checkpoint{Name: r.Checkpoints.State, Value: state})
 	if full {
 		r.batcher.makeRoom(ctx)

@@ -18,8 +18,8 @@ type Detector struct {
 	opts Options
 	// matcher returns the matcher for a chunk's path, and the origin of its offences.
 	matcher func(path string) (m *patterns.Matcher, origin string)
-	// owns is false for a file whose matches another detector reports.
-	owns  func(*patterns.File) bool
+	// owns hears each match, and is false for one that another detector reports.
+	owns  func(context.Context, patterns.Match) bool
 	found []ipdb.Offence
 }
 
@@ -43,7 +43,7 @@ func NewDetector(matcher *patterns.Matcher, opts Options) *Detector {
 	return &Detector{
 		opts:    opts,
 		matcher: func(path string) (*patterns.Matcher, string) { return matcher, path },
-		owns:    func(*patterns.File) bool { return true },
+		owns:    func(context.Context, patterns.Match) bool { return true },
 	}
 }
 
@@ -52,15 +52,11 @@ func (d *Detector) Detect(ctx context.Context, chunk logtail.Chunk) ([]ipdb.Offe
 	if d.opts.OnRead != nil {
 		d.opts.OnRead(len(chunk.Lines))
 	}
-	// The buffer of a flood is kept only for as long as the flood lasts.
-	if len(d.found) < cap(d.found)/8 {
-		d.found = nil
-	}
-	d.found = d.found[:0]
+	d.found = reuse(d.found)
 	debug := d.opts.Logger.Enabled(ctx, slog.LevelDebug)
 	matcher, origin := d.matcher(chunk.Path)
 	for m := range matcher.ScanContext(ctx, chunk.Lines) {
-		if !d.owns(m.File) || !d.Counts(m) {
+		if !d.owns(ctx, m) || !d.Counts(m) {
 			continue
 		}
 		offence := ipdb.Offence{Addr: m.Addr, Count: m.Count, Label: m.File.Name, Origin: origin}
@@ -73,4 +69,12 @@ func (d *Detector) Detect(ctx context.Context, chunk logtail.Chunk) ([]ipdb.Offe
 		}
 	}
 	return d.found, ctx.Err()
+}
+
+// reuse empties a buffer. That of a flood is kept only for as long as the flood lasts.
+func reuse[T any](buffer []T) []T {
+	if len(buffer) < cap(buffer)/8 {
+		return nil
+	}
+	return buffer[:0]
 }

@@ -1,12 +1,8 @@
 package offences
 
 import (
-	"fmt"
 	"os/exec"
 	"path/filepath"
-	"regexp"
-	"slices"
-	"strings"
 
 	"github.com/nftward/nftward/internal/intake"
 	"github.com/nftward/nftward/ipdb"
@@ -57,8 +53,8 @@ func (g Group) Name() string {
 // Input returns the group's input, without the names of its checkpoints. Its
 // offences' origin is the log's path without the suffix of a rotation.
 func (g Group) Input(opts Options) intake.Input[ipdb.Offence] {
-	m := &matchers{group: g, opts: opts, byFiles: map[string]*patterns.Matcher{}}
-	detector := &Detector{opts: opts, matcher: m.forPath, owns: func(f *patterns.File) bool { return slices.Contains(g.Files, f) }}
+	detector := &groupDetector{group: g, byFiles: map[string]*patterns.Matcher{}}
+	detector.Detector = Detector{opts: opts, matcher: detector.matcherFor, owns: detector.owns}
 	input := intake.Input[ipdb.Offence]{Name: g.Name(), Detector: detector}
 	journal := logtail.Journal{Matches: g.Journal.Args(), Directory: opts.JournalDir, FromStart: opts.FromStart, Logger: opts.Logger}
 	if g.Glob == "" {
@@ -67,7 +63,8 @@ func (g Group) Input(opts Options) intake.Input[ipdb.Offence] {
 	}
 	input.Source = logtail.Files{Globs: []string{g.Glob}, FromStart: opts.FromStart, Logger: opts.Logger}
 	if g.HasFallback() {
-		input.Fallback = &intake.Fallback{Journal: journal, Matcher: m.of(g.Files)}
+		detector.own = detector.compile(g.Files)
+		input.Fallback = &intake.Fallback{Journal: journal, Matcher: detector.own, Seen: func() []patterns.Match { return detector.seen }}
 	}
 	return input
 }
@@ -79,42 +76,4 @@ func (g Group) HasFallback() bool {
 	}
 	_, err := exec.LookPath("journalctl")
 	return err == nil
-}
-
-// matchers compiles each list of files that a group needs once.
-type matchers struct {
-	group   Group
-	opts    Options
-	byFiles map[string]*patterns.Matcher
-}
-
-var rotationSuffix = regexp.MustCompile(`(?:\.\d{1,4}|-\d{8,10})?(?:\.(?:gz|bz2|xz|zst))?$`)
-
-// forPath returns a matcher for the files of every group that reads this log. A
-// line then counts once, for the first file that matches it.
-func (m *matchers) forPath(path string) (*patterns.Matcher, string) {
-	log := rotationSuffix.ReplaceAllLiteralString(path, "")
-	var files []*patterns.File
-	for _, file := range m.group.all {
-		reads, _ := filepath.Match(filepath.Clean(strings.ReplaceAll(file.Glob, "[!", "[^")), log)
-		if reads || slices.Contains(m.group.Files, file) {
-			files = append(files, file)
-		}
-	}
-	return m.of(files), log
-}
-
-func (m *matchers) of(files []*patterns.File) *patterns.Matcher {
-	var key string
-	for _, file := range files {
-		key += fmt.Sprintf("%p", file) // a file that was made in Go has no path
-	}
-	if m.byFiles[key] == nil {
-		m.byFiles[key], _ = patterns.New(files, patterns.Options{OnTimeout: m.warnOfTimeout}) // it leaves bad expressions out
-	}
-	return m.byFiles[key]
-}
-
-func (m *matchers) warnOfTimeout(file *patterns.File, expr *patterns.Expr, _ []byte) {
-	m.opts.Logger.Warn("an expression gave up on a line; simplify it", "file", file.Path, "line", expr.Line)
 }

@@ -4,6 +4,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -90,4 +91,17 @@ func TestPatternsThatCannotWorkAreRefused(t *testing.T) {
 		require.ErrorContains(t, err, want)
 		require.NoError(t, r.engine.Stats().Err)
 	}
+}
+
+func TestAnEarlierPatternsLinesStillShowThatTheLogIsWritten(t *testing.T) {
+	r, journal := newRig(t), journaltest.New(t)
+	journal.UseAsSystem()
+	r.startWith(
+		r.file("first", "file = "+r.path+"\nports = all\nfailed __IP__"),
+		r.file("second", "file = "+r.path+"\njournal = _UID=0 _COMM=sshd\nports = all\n(?:failed|refused) __IP__"),
+	)
+	r.write("failed")
+	r.await(func() bool { return r.tally().Count == 1 })
+	journal.Log("sshd", "failed 192.0.2.7")
+	require.Never(t, func() bool { return r.tally().Count > 1 }, 2500*time.Millisecond, 50*time.Millisecond)
 }
