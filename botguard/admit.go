@@ -56,7 +56,7 @@ func (g *Guard) admit(v *Verdict, userAgent string) (busy *record) {
 		if r.agent != agent {
 			claim = g.crawlers.Load().byAgent(userAgent)
 		}
-		if r = g.scrutinise(s, r, addr, claim, excess, now); r == nil {
+		if r = g.checkRequest(s, r, addr, claim, excess, now); r == nil {
 			return nil
 		}
 		r.agent = agent
@@ -101,16 +101,16 @@ func (g *Guard) agentHash(k key, userAgent string) uint64 {
 	return (maphash.String(g.agentSeed, userAgent[:min(len(userAgent), inner.MaxAgent)])^k.host)<<1 | 1
 }
 
-// scrutinise is the slow path, for excess or a new user agent. It returns the
+// checkRequest is the slow path, for excess or a new user agent. It returns the
 // record that governs addr afterwards.
-func (g *Guard) scrutinise(s *shard, r *record, addr netip.Addr, claim *knownCrawler, excess bool, now instant) *record {
+func (g *Guard) checkRequest(s *shard, r *record, addr netip.Addr, claim *knownCrawler, excess bool, now instant) *record {
 	if claim != nil {
 		identity := g.examine(s, r, addr, claim, now)
 		if found := s.find(addr); found != r || identity == inner.Genuine {
 			return found
 		}
 		if identity == inner.Impostor {
-			r.stranger = addr
+			r.refutedAddr = addr
 			g.apply(s, r, input{trigger: onImpostor, reason: ReasonFakeCrawler}, now)
 		} else {
 			r.claim = claim

@@ -39,7 +39,7 @@ func (g *Guard) track(s *shard, addr netip.Addr, now instant) *record {
 // not wait for the tick that notices a change to the never-ban list.
 func (g *Guard) trackAnew(s *shard, addr netip.Addr, now instant) *record {
 	if r := g.current(s, addr, now); r != nil && g.exempt.overlaps(r.source) {
-		g.pardon(s, r, now)
+		g.dropExempt(s, r, now)
 	}
 	if g.exempt.contains(addr) {
 		return nil
@@ -48,7 +48,7 @@ func (g *Guard) trackAnew(s *shard, addr netip.Addr, now instant) *record {
 }
 
 func (g *Guard) create(s *shard, source netip.Prefix, now instant) *record {
-	for len(s.loose) >= g.table.room {
+	for len(s.replaceable) >= g.table.room {
 		g.drop(s, s.victim(now.add(g.paces.suspect.step)))
 		s.evicted++
 	}
@@ -65,7 +65,7 @@ func (g *Guard) drop(s *shard, r *record) {
 	g.table.remove(s, r)
 }
 
-// apply runs the state machine on a record that has a dossier, and does the
+// apply runs the state machine on a record that has details, and does the
 // bookkeeping for what changed. It reports whether it made an event.
 func (g *Guard) apply(s *shard, r *record, in input, now instant) bool {
 	next, reason := transition(r.standing, in, now, &g.opts.TTLs)
@@ -100,7 +100,7 @@ func (g *Guard) apply(s *shard, r *record, in input, now instant) bool {
 	}
 	r.throttle.set(0)
 	if next.state == Unknown {
-		r.agent, r.stranger = 0, netip.Addr{} // examine its claim again
+		r.agent, r.refutedAddr = 0, netip.Addr{} // examine its claim again
 	}
 	r.history = appendRecent(r.history, change{now, reason, from, next.state})
 	g.counters.entered[next.state].Add(1)
@@ -117,11 +117,11 @@ func (g *Guard) hit(s *shard, r *record, addr netip.Addr, now instant) {
 		return
 	}
 	tick := g.ticks.Load()
-	fresh := r.dossier == nil || r.hitTick != tick
+	fresh := r.details == nil || r.hitTick != tick
 	if !fresh && r.addr == addr {
 		return
 	}
-	r.attend(addr, now)
+	r.noteAddr(addr, now)
 	if fresh {
 		r.hitTick = tick
 		r.addScore(hitScore)

@@ -29,7 +29,7 @@ func (g *Guard) Ban(ctx context.Context, addr netip.Addr, ttl time.Duration, not
 		s.mu.Unlock()
 		return Record{}, fmt.Errorf("ban %s: %w", addr, ErrExempt)
 	}
-	r.attend(addr, now)
+	r.noteAddr(addr, now)
 	g.apply(s, r, input{trigger: onManualBan, reason: reason, ttl: ttl}, now)
 	banned := r.export(g.clock.calendar())
 	s.mu.Unlock()
@@ -73,7 +73,7 @@ func (g *Guard) Adopt(placements []Placement) (adopted int) {
 		addr := plain(p.Source.Addr())
 		s, now := g.table.lock(addr), g.clock.now()
 		if r := g.trackAnew(s, addr, now); r != nil && !r.state.blocked() && !r.delisted() {
-			r.attend(addr, now)
+			r.noteAddr(addr, now)
 			if g.apply(s, r, in, now) {
 				adopted++
 			}
@@ -85,7 +85,7 @@ func (g *Guard) Adopt(placements []Placement) (adopted int) {
 
 // delisted reports whether r's last change was the end of a denial.
 func (r *record) delisted() bool {
-	if r.dossier == nil || len(r.history) == 0 {
+	if r.details == nil || len(r.history) == 0 {
 		return false
 	}
 	last := r.history[len(r.history)-1]

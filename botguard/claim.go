@@ -30,7 +30,7 @@ func (g *Guard) examine(s *shard, r *record, addr netip.Addr, claim *knownCrawle
 	if r.crawlerName() != "" && (r.verified && r.state != Unknown || r.crawler.Denied && r.state == Ban) {
 		return inner.Genuine
 	}
-	r.attend(addr, now)
+	r.noteAddr(addr, now)
 	if !claim.verifiable() { // so it is denied, and taken at its word
 		r.crawler, r.verification = claim, fcrdns.None
 		g.apply(s, r, claim.verdict(""), now)

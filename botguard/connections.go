@@ -47,8 +47,8 @@ func (g *Guard) readPressure(ctx context.Context) error {
 	return nil
 }
 
-// A crowd is the connections of one source.
-type crowd struct {
+// A connCount is the connections of one source.
+type connCount struct {
 	total, most int
 	busiest     netip.Addr
 }
@@ -59,26 +59,26 @@ func (g *Guard) readConnections(ctx context.Context) error {
 	}
 	counts, err := g.opts.ConnCounter.Connections(ctx)
 	now := g.clock.now()
-	crowds := map[netip.Prefix]crowd{}
+	bySource := map[netip.Prefix]connCount{}
 	// Without a count nobody stays tripped: a broken counter must not lead to bans.
-	for _, addr := range g.crowded {
+	for _, addr := range g.connected {
 		if source, ok := g.governing(addr, now); ok {
-			crowds[source] = crowd{busiest: addr}
+			bySource[source] = connCount{busiest: addr}
 		}
 	}
 	for addr, n := range counts {
 		addr = plain(addr)
 		if source, ok := g.governing(addr, now); ok {
-			c := crowds[source]
+			c := bySource[source]
 			if c.total += n; n > c.most {
 				c.most, c.busiest = n, addr
 			}
-			crowds[source] = c
+			bySource[source] = c
 		}
 	}
 
-	g.crowded = g.crowded[:0]
-	for _, c := range crowds {
+	g.connected = g.connected[:0]
+	for _, c := range bySource {
 		s := g.table.lock(c.busiest)
 		r := s.find(c.busiest)
 		if r == nil && c.total >= g.opts.Thresholds.Trip {
@@ -87,7 +87,7 @@ func (g *Guard) readConnections(ctx context.Context) error {
 		if r != nil {
 			g.setConnections(s, r, c.busiest, c.total, now)
 			if c.total > 0 {
-				g.crowded = append(g.crowded, c.busiest)
+				g.connected = append(g.connected, c.busiest)
 			}
 		}
 		s.mu.Unlock()
@@ -115,11 +115,11 @@ func (g *Guard) setConnections(s *shard, r *record, addr netip.Addr, n int, now 
 	case r.state == Allow || n < t.Clear:
 		r.tripped = false
 	case n >= t.Emergency && (!r.verified || r.state != Unknown):
-		r.attend(addr, now)
+		r.noteAddr(addr, now)
 		r.tripped = true
 		g.apply(s, r, input{trigger: onHoarding, reason: ReasonConnections}, now)
 	case n >= t.Trip && (!r.tripped || r.state == Unknown):
-		r.attend(addr, now)
+		r.noteAddr(addr, now)
 		r.tripped = true
 		g.hit(s, r, addr, now)
 	}

@@ -106,9 +106,9 @@ func (g *Guard) placement(r *record) Placement {
 	return p
 }
 
-// handOver returns r's placement for the Enforcer, with its shard locked. That
+// takePlacement returns r's placement for the Enforcer, with its shard locked. That
 // covers every change so far, so a move queued since take is not needed.
-func (g *Guard) handOver(r *record, now instant) Placement {
+func (g *Guard) takePlacement(r *record, now instant) Placement {
 	g.moves.cancel(r.source)
 	p := g.placement(r)
 	if r.state != Unknown {
@@ -161,7 +161,7 @@ func (g *Guard) sendMoves(ctx context.Context, from map[netip.Prefix]Placement) 
 		if r == nil {
 			r = &record{source: source}
 		}
-		if to := g.handOver(r, now); to.State != Unknown || old.State != Unknown {
+		if to := g.takePlacement(r, now); to.State != Unknown || old.State != Unknown {
 			moves = append(moves, Move{old, to})
 		}
 		s.mu.Unlock()
@@ -177,7 +177,7 @@ func (g *Guard) sendAll(ctx context.Context) error {
 	now := g.clock.now()
 	g.table.each(func(s *shard, r *record) {
 		g.expire(s, r, now)
-		if p := g.handOver(r, now); p.State != Unknown {
+		if p := g.takePlacement(r, now); p.State != Unknown {
 			placements = append(placements, p)
 		}
 	})

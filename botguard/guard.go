@@ -31,11 +31,11 @@ type Guard struct {
 	crawlers atomic.Pointer[directory]
 	reloadMu sync.Mutex // held while the directory is replaced
 
-	ticks    atomic.Int64
-	pressure atomic.Bool
-	tickMu   sync.Mutex // held during a tick
-	watchMu  sync.Mutex // held while connections are counted, and guards crowded
-	crowded  []netip.Addr
+	ticks     atomic.Int64
+	pressure  atomic.Bool
+	tickMu    sync.Mutex   // held during a tick
+	watchMu   sync.Mutex   // held while connections are counted, and guards connected
+	connected []netip.Addr // one address of each tracked source that had connections at the last count
 
 	table    table
 	moves    moveQueue
@@ -64,7 +64,7 @@ func New(opts Options) (*Guard, error) {
 	g.health.Log = g.log
 	g.clock.init(opts.Now)
 	g.moves.wake, g.events.wake, g.saver.wake = newWakeup(), newWakeup(), newWakeup()
-	g.ticks.Store(1) // a new dossier's hitTick is 0
+	g.ticks.Store(1) // a new record's hitTick is 0
 	g.table.init(opts.MaxSources, opts.IPv6ByAddress)
 	g.paces.suspect, g.paces.pending = opts.Requests.Suspect.pace(), opts.Requests.Pending.pace()
 	for rung := range g.paces.grey {
@@ -109,7 +109,7 @@ func (g *Guard) Records() []Record {
 }
 
 func (r *record) notable() bool {
-	return r.state != Unknown || r.dossier != nil && len(r.reasons) > 0
+	return r.state != Unknown || r.details != nil && len(r.reasons) > 0
 }
 
 // Source returns what addr is tracked by until it is verified. It returns

@@ -1,6 +1,9 @@
 package botguard
 
-import "context"
+import (
+	"context"
+	"log/slog"
+)
 
 // A part is something that can fail. The Guard's own are apart from its callers',
 // so that no name given to SetHealth clears them.
@@ -9,7 +12,8 @@ type part struct {
 	own  bool
 }
 
-func (p part) String() string { return p.name }
+// LogValue implements [slog.LogValuer].
+func (p part) LogValue() slog.Value { return slog.StringValue(p.name) }
 
 var (
 	partConnections = part{"counting connections", true}

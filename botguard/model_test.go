@@ -38,7 +38,7 @@ func checkInvariants(t *testing.T, g *Guard, kernel *fakeKernel) {
 		case r.verified:
 			verified++
 		default:
-			must(s.loose[r.slot] == r, "lost its slot")
+			must(s.replaceable[r.slot] == r, "lost its slot")
 		}
 		must(r.state != Allow || r.verified && r.source.IsSingleIP(), "allowed without verification of its own")
 		must(r.pass.Load() == 0 || r.state == Unknown, "kept its pass")

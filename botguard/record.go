@@ -55,7 +55,7 @@ type record struct {
 	lastSeen sharedInstant
 	pass     atomic.Uint64 // see passes
 	agent    uint64        // a hash of the last user agent and address that were examined
-	*dossier               // nil for a source that has drawn no attention
+	*details               // nil for a source that has drawn no attention
 
 	source    netip.Prefix
 	firstSeen instant
@@ -65,15 +65,15 @@ type record struct {
 	tripped   bool
 }
 
-// A dossier holds what most sources never need.
-type dossier struct {
-	addr     netip.Addr
-	stranger netip.Addr    // the last address that was found to be no crawler, in this state
-	crawler  *knownCrawler // what the source was found to be
-	claim    *knownCrawler // what its user agent says, until that is settled
-	host     string
-	reasons  []Reason
-	history  []change
+// details holds what most sources never need.
+type details struct {
+	addr        netip.Addr
+	refutedAddr netip.Addr    // the last address that was found to be no crawler, in this state
+	crawler     *knownCrawler // what the source was found to be
+	claim       *knownCrawler // what its user agent says, until that is settled
+	host        string
+	reasons     []Reason
+	history     []change
 
 	verifiedAt   instant
 	changedAt    instant
@@ -91,20 +91,20 @@ type change struct {
 	from, to State
 }
 
-// attend notes that addr has drawn attention to r.
-func (r *record) attend(addr netip.Addr, now instant) {
-	if r.dossier == nil {
-		r.dossier = &dossier{}
+// noteAddr notes that addr has drawn attention to r.
+func (r *record) noteAddr(addr netip.Addr, now instant) {
+	if r.details == nil {
+		r.details = &details{}
 	}
 	r.addr = addr
 	r.lastSeen.set(now)
 }
 
-func (d *dossier) addScore(points int) {
+func (d *details) addScore(points int) {
 	d.score = int32(min(int64(d.score)+int64(points), math.MaxInt32))
 }
 
-func (d *dossier) addReason(reason Reason) {
+func (d *details) addReason(reason Reason) {
 	d.reasons = appendRecent(slices.DeleteFunc(d.reasons, func(r Reason) bool { return r == reason }), reason)
 }
 
@@ -116,7 +116,7 @@ func appendRecent[T any](list []T, item T) []T {
 }
 
 func (r *record) crawlerName() string {
-	if r.dossier == nil || r.crawler == nil {
+	if r.details == nil || r.crawler == nil {
 		return ""
 	}
 	return r.crawler.Name
@@ -129,7 +129,7 @@ func (r *record) summary(cal calendar) Record {
 		Rung: int(r.rung), Hits: int(r.hits), Connections: int(r.conns),
 		FirstSeen: cal.time(r.firstSeen), LastSeen: cal.time(r.lastSeen.get()), Crawler: r.crawlerName(),
 	}
-	if r.dossier != nil {
+	if r.details != nil {
 		out.Addr, out.Score, out.Host = r.addr, int(r.score), r.host
 		out.Verification, out.VerifiedAt = r.verification, cal.time(r.verifiedAt)
 	}
@@ -138,7 +138,7 @@ func (r *record) summary(cal calendar) Record {
 
 func (r *record) export(cal calendar) Record {
 	out := r.summary(cal)
-	if r.dossier != nil {
+	if r.details != nil {
 		out.Reasons = slices.Clone(r.reasons)
 		for _, c := range r.history {
 			out.History = append(out.History, Change{cal.time(c.at), c.from, c.to, c.reason})

@@ -63,7 +63,7 @@ func (g *Guard) install(d *directory) {
 	g.table.each(func(s *shard, r *record) {
 		r.agent = 0
 		r.pass.Store(0)
-		if r.dossier == nil {
+		if r.details == nil {
 			return
 		}
 		g.expire(s, r, now)

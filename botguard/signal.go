@@ -79,7 +79,7 @@ func (g *Guard) Signal(signal Signal) error {
 	if len(signal.Reasons) > 0 {
 		reason = cleanReason("batch:" + strings.Join(signal.Reasons, ","))
 	}
-	r.attend(addr, now)
+	r.noteAddr(addr, now)
 	r.addScore(min(max(signal.Score, 0), 100))
 	g.apply(s, r, input{trigger: action, reason: reason}, now)
 	return nil

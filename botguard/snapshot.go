@@ -171,13 +171,13 @@ func (g *Guard) restoreRecord(line []byte, cal calendar) error {
 func (s *savedRecord) fill(r *record, cal calendar, now instant) standing {
 	r.firstSeen = cal.instant(s.FirstSeen)
 	r.lastSeen.set(cal.instant(s.LastSeen))
-	r.dossier = &dossier{
+	r.details = &details{
 		addr: s.Addr, host: s.Host, changedAt: now, awaited: s.Awaited,
 		verification: s.Verification, verifiedAt: cal.instant(s.VerifiedAt),
 	}
 	r.addScore(s.Score)
 	if s.Verification == fcrdns.Failed || s.Verification == fcrdns.NoPTR {
-		r.stranger = s.Addr
+		r.refutedAddr = s.Addr
 	}
 	if s.Crawler != "" {
 		r.crawler = &knownCrawler{Crawler: Crawler{Name: s.Crawler, Denied: s.Denied}}

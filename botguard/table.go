@@ -31,10 +31,10 @@ type table struct {
 }
 
 type shard struct {
-	mu    sync.Mutex
-	nets  map[uint64]*record     // IPv4 addresses and IPv6 /64s, by key.net
-	hosts map[netip.Addr]*record // single IPv6 addresses
-	loose []*record              // the replaceable ones
+	mu          sync.Mutex
+	nets        map[uint64]*record     // IPv4 addresses and IPv6 /64s, by key.net
+	hosts       map[netip.Addr]*record // single IPv6 addresses
+	replaceable []*record              // neither blocked nor verified
 
 	states                      [len(stateNames)]int32
 	throttled, blocked, evicted uint64
@@ -172,12 +172,12 @@ func (t *table) count(s *shard, r *record, delta int32) {
 	case r.verified:
 		t.verified.Add(int64(delta))
 	case delta > 0:
-		r.slot = int32(len(s.loose))
-		s.loose = append(s.loose, r)
+		r.slot = int32(len(s.replaceable))
+		s.replaceable = append(s.replaceable, r)
 	default:
-		end := len(s.loose) - 1
-		s.loose[r.slot], s.loose[end].slot = s.loose[end], r.slot
-		s.loose[end], s.loose = nil, s.loose[:end]
+		end := len(s.replaceable) - 1
+		s.replaceable[r.slot], s.replaceable[end].slot = s.replaceable[end], r.slot
+		s.replaceable[end], s.replaceable = nil, s.replaceable[:end]
 	}
 }
 
@@ -186,7 +186,7 @@ func (t *table) count(s *shard, r *record, delta int32) {
 func (s *shard) victim(soon instant) *record {
 	var worst *record
 	for range evictionSample {
-		r := s.loose[rand.IntN(len(s.loose))]
+		r := s.replaceable[rand.IntN(len(s.replaceable))]
 		if r.worth() == 0 && r.meter.get() <= soon {
 			return r
 		}
@@ -201,7 +201,7 @@ func (r *record) worth() int {
 	switch {
 	case r.state != Unknown:
 		return 2
-	case r.dossier != nil || r.conns > 0:
+	case r.details != nil || r.conns > 0:
 		return 1
 	}
 	return 0

@@ -81,9 +81,9 @@ func (g *Guard) sweep() {
 		switch {
 		case r.state == Unknown && g.forgettable(r, now):
 			g.drop(s, r)
-		case r.dossier == nil:
+		case r.details == nil:
 		case g.exempt.overlaps(r.source):
-			g.pardon(s, r, now)
+			g.dropExempt(s, r, now)
 		case r.tripped:
 			g.hit(s, r, r.addr, now)
 		case r.awaited && r.lookupTick != tick && retries > 0:
@@ -105,10 +105,10 @@ func (g *Guard) forgettable(r *record, now instant) bool {
 	return now.since(r.lastSeen.get()) > g.opts.TTLs.Suspect && r.meter.get() < now
 }
 
-// pardon drops a source that has come to cover an exempt address. If the
+// dropExempt drops a source that has come to cover an exempt address. If the
 // offender is another address of that /64, it keeps the state by itself.
-func (g *Guard) pardon(s *shard, r *record, now instant) {
-	if r.dossier == nil {
+func (g *Guard) dropExempt(s *shard, r *record, now instant) {
+	if r.details == nil {
 		g.drop(s, r)
 		return
 	}
@@ -120,7 +120,7 @@ func (g *Guard) pardon(s *shard, r *record, now instant) {
 	g.drop(s, r)
 	if was.state != Unknown && !g.exempt.contains(r.addr) && s.get(single(r.addr)) == nil {
 		host := g.create(s, single(r.addr), now)
-		host.dossier = r.dossier
+		host.details = r.details
 		host.crawler = crawler
 		g.queueMove(host)
 		g.table.update(s, host, was)

@@ -39,7 +39,7 @@ func (g *Guard) verify(s *shard, r *record, now instant) bool {
 func (g *Guard) onLookup(result fcrdns.Result) {
 	s, now := g.table.lock(result.Addr), g.clock.now()
 	defer s.mu.Unlock()
-	if r := g.current(s, result.Addr, now); r != nil && r.dossier != nil {
+	if r := g.current(s, result.Addr, now); r != nil && r.details != nil {
 		g.settle(s, r, result, now)
 	}
 }
@@ -78,7 +78,7 @@ func (g *Guard) settle(s *shard, r *record, result fcrdns.Result, now instant) {
 		}
 		r.awaited, r.claim = false, nil
 	}
-	r.host, r.verification, r.verifiedAt, r.stranger = result.Host, result.Status, now, result.Addr
+	r.host, r.verification, r.verifiedAt, r.refutedAddr = result.Host, result.Status, now, result.Addr
 	g.conclude(s, r, in, now)
 	if !r.verified && r.state != Ban {
 		r.crawler = nil
@@ -112,8 +112,8 @@ func (g *Guard) confirm(s *shard, r *record, found fcrdns.Result, c *knownCrawle
 func (g *Guard) separate(s *shard, network *record, addr netip.Addr, reason Reason, now instant) *record {
 	switch {
 	case network.addr != addr:
-	case network.stranger.IsValid() && network.stranger != addr:
-		network.addr = network.stranger
+	case network.refutedAddr.IsValid() && network.refutedAddr != addr:
+		network.addr = network.refutedAddr
 	case network.crawler == nil:
 		network.meter.set(0)
 		g.apply(s, network, input{trigger: onRelease, reason: reason}, now)
@@ -122,7 +122,7 @@ func (g *Guard) separate(s *shard, network *record, addr netip.Addr, reason Reas
 	if host == nil {
 		host = g.create(s, single(addr), now)
 	}
-	host.attend(addr, now)
+	host.noteAddr(addr, now)
 	return host
 }
 

@@ -201,9 +201,9 @@ type window struct {
 }
 
 type miss struct {
-	path   uint64
-	at     int64 // in Unix milliseconds
-	wilful bool  // it counts towards a ban
+	path     uint64
+	at       int64 // in Unix milliseconds
+	bannable bool  // it counts towards a ban
 }
 
 const maxSamples = 3
@@ -215,9 +215,9 @@ func (w *window) last() int64 {
 	return w.misses[len(w.misses)-1].at
 }
 
-func (w *window) wilful() (n int) {
+func (w *window) bannable() (n int) {
 	for _, m := range w.misses {
-		if m.wilful {
+		if m.bannable {
 			n++
 		}
 	}
@@ -240,7 +240,7 @@ func (w *window) add(latest miss, path string, rule Rule) (botguard.Action, bool
 
 	var action botguard.Action
 	switch n := len(w.misses); {
-	case rule.Ban > 0 && w.wilful() >= rule.Ban:
+	case rule.Ban > 0 && w.bannable() >= rule.Ban:
 		action = botguard.ActionBan
 	case rule.Grey > 0 && n >= rule.Grey:
 		action = botguard.ActionGrey

@@ -46,8 +46,8 @@ func (t *Table) nftbanSets() (map[setID]*nftables.Set, error) {
 	return sets, nil
 }
 
-// ration decides which members wait, where a set is too small. None that the kernel has does.
-func (t *Table) ration(sets map[setID]*nftables.Set) error {
+// assignRoom decides which members wait, where a set is too small. None that the kernel has does.
+func (t *Table) assignRoom(sets map[setID]*nftables.Set) error {
 	t.overfull = false
 	for id, wanted := range t.wanted {
 		room := int(sets[id].Size)

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/nftward/nftward/internal/nfnl"
@@ -61,8 +60,8 @@ func (t *Table) takeSuspects(ctx context.Context, s shape) ([]netip.Addr, error)
 
 // tracesOf returns the elements to delete once the suspects have been reported.
 // Their excess goes too, or one burst would be a hit in two ticks.
-func tracesOf(suspects []netip.Addr) ledger {
-	traces := ledger{}
+func tracesOf(suspects []netip.Addr) setContents {
+	traces := setContents{}
 	for _, addr := range suspects {
 		host := host4
 		if addr.Is6() {
@@ -78,12 +77,12 @@ func tracesOf(suspects []netip.Addr) ledger {
 // splitMixed leaves out the addresses that were metered together with strangers:
 // those of a /64 that the Guard tracks by address. From now on each is metered alone.
 func (t *Table) splitMixed(ctx context.Context, addrs []netip.Addr) ([]netip.Addr, error) {
-	set, translated := t.describe(setID{role: split, shape: net6}), reserved.Translated()
+	set := t.describe(setID{role: split, shape: net6})
 	fresh, now := members{}, time.Now()
 	var kept []netip.Addr
 	for _, addr := range addrs {
 		network := net6.source(addr)
-		if slices.ContainsFunc(translated, network.Overlaps) || t.opts.Exempt != nil && t.opts.Exempt.Overlaps(network) {
+		if reserved.Mask(addr, 32, netBits) != network || t.opts.Exempt != nil && t.opts.Exempt.Overlaps(network) {
 			_, already, err := t.kernel.Lookup(set, network.Addr().AsSlice())
 			if err != nil {
 				return nil, err

@@ -36,8 +36,8 @@ type Table struct {
 	mu     sync.Mutex
 	claim  *nfnl.Claim
 	watch  nfnl.Watch
-	wanted ledger // nil until the first Rebuild
-	stale  bool   // the kernel is known to differ from wanted
+	wanted setContents // nil until the first Rebuild
+	stale  bool        // the kernel is known to differ from wanted
 
 	// What was last written.
 	sets        map[setID]*nftables.Set
@@ -103,7 +103,7 @@ func (t *Table) Close() error {
 // If one of NFTBan's sets has too small a size, the sources in it stay and the
 // rest wait for room. That is no error here or in Move: see Waiting.
 func (t *Table) Rebuild(ctx context.Context, placements []botguard.Placement) error {
-	wanted, now := ledger{}, time.Now()
+	wanted, now := setContents{}, time.Now()
 	for _, p := range placements {
 		slots, err := slotsFor(p, t.opts.NFTBan, now)
 		if err != nil {
@@ -137,7 +137,7 @@ func (t *Table) Move(ctx context.Context, moves []botguard.Move) error {
 	if t.wanted == nil {
 		return errors.New("the table is not ready for moves: call Rebuild first")
 	}
-	gone, added := ledger{}, ledger{}
+	gone, added := setContents{}, setContents{}
 	for i, m := range moves {
 		addr := m.To.Source.Addr()
 		t.wanted.remove(m.To.Source, gone)

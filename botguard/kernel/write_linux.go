@@ -13,7 +13,7 @@ import (
 	"github.com/nftward/nftward/internal/nfnl"
 )
 
-// placed reports whether the set's content is the ledger's, and not the packets'.
+// placed reports whether placements fill the set, and not packets.
 func (id setID) placed() bool {
 	return !slices.Contains([]role{meter, excess, suspect, sample, split, conns}, id.role)
 }
@@ -34,7 +34,7 @@ func (t *Table) commitInSteps(ctx context.Context, b *nfnl.Batch) error {
 
 // writeChanges adds before it deletes, so that a source is in some set
 // throughout even where a user namespace forces several steps.
-func (t *Table) writeChanges(ctx context.Context, gone, added ledger) error {
+func (t *Table) writeChanges(ctx context.Context, gone, added setContents) error {
 	var b nfnl.Batch
 	sets := t.sets
 	newSets := slices.ContainsFunc(slices.Collect(maps.Keys(added)), func(id setID) bool { return sets[id] == nil })
@@ -61,14 +61,14 @@ func (t *Table) writeChanges(ctx context.Context, gone, added ledger) error {
 	return t.written(ctx, sets)
 }
 
-// rewrite makes the kernel match the ledger, whatever it holds now.
+// rewrite makes the kernel match t.wanted, whatever it holds now.
 func (t *Table) rewrite(ctx context.Context) error {
 	t.stale = true
 	t.wanted.expire(time.Now())
 	if t.opts.NFTBan {
 		sets, err := t.nftbanSets()
 		if err == nil {
-			err = t.ration(sets)
+			err = t.assignRoom(sets)
 		}
 		if err != nil {
 			return err

@@ -20,11 +20,11 @@ type member struct {
 // members are the content of one set, by key.
 type members map[netip.Addr]member
 
-// A ledger is what the sets should hold. It is kept because reading a large set
+// setContents is what the sets should hold. It is kept because reading a large set
 // back is slow, and to repair them from.
-type ledger map[setID]members
+type setContents map[setID]members
 
-func (l ledger) put(addr netip.Addr, s slot) {
+func (l setContents) put(addr netip.Addr, s slot) {
 	if l[s.set] == nil {
 		l[s.set] = members{}
 	}
@@ -32,7 +32,7 @@ func (l ledger) put(addr netip.Addr, s slot) {
 }
 
 // remove takes a source out of every set, and notes in gone where the kernel has it.
-func (l ledger) remove(source netip.Prefix, gone ledger) {
+func (l setContents) remove(source netip.Prefix, gone setContents) {
 	s, _ := shapeOf(source)
 	for id, set := range l {
 		if m, ok := set[source.Addr()]; ok && id.shape == s {
@@ -45,7 +45,7 @@ func (l ledger) remove(source netip.Prefix, gone ledger) {
 }
 
 // expire forgets what the kernel has ended by itself.
-func (l ledger) expire(now time.Time) {
+func (l setContents) expire(now time.Time) {
 	for id, set := range l {
 		maps.DeleteFunc(set, func(_ netip.Addr, m member) bool { return !m.end.After(now) })
 		if len(set) == 0 {
