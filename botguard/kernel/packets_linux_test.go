@@ -137,7 +137,7 @@ func TestAThrottledFloodIsSuspectAgainAndAgain(t *testing.T) {
 	for _, c := range []struct {
 		source, from string
 		pause        time.Duration
-	}{{a4, a4, 25 * time.Millisecond}, {b4, b4, 23 * time.Millisecond}, {aNet, a6, 50 * time.Millisecond}} {
+	}{{a4, a4, 25 * time.Millisecond}, {b4, b4, 23 * time.Millisecond}, {aNet, a6, 20 * time.Millisecond}} {
 		grey := place(c.source, botguard.Grey)
 		grey.Limit = perSecond(5)
 		l.move(grey)

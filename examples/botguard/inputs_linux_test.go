@@ -39,7 +39,7 @@ func TestAnUnreadableLogDoesNotStopTheGuard(t *testing.T) {
 	s.write("etc/denied_crawlers.conf", "RANGEBOT|true\n")
 	require.NoError(t, os.Symlink("access.log", s.path("access.log"))) // a loop, which stops root too
 	s.start()
-	s.awaitFile("log/botguard.log", `ERROR.*the access logs.*access.log`)
+	s.awaitFile("log/botguard.log", `ERROR.*part=the access logs error.*access.log`)
 	require.NoError(t, s.ban(ip("203.0.113.1")))
 
 	require.NoError(t, os.Remove(s.path("access.log")))

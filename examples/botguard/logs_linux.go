@@ -114,6 +114,7 @@ func (h messageHandler) Handle(_ context.Context, r slog.Record) error {
 	r.AddAttrs(h.attrs...)
 	words := []string{r.Message}
 	for attr := range r.Attrs {
+		attr.Value = attr.Value.Resolve()
 		words = append(words, attr.String())
 	}
 	// Outside text must not give a message the fields of a change of state.

@@ -2,13 +2,16 @@ package main
 
 import (
 	"context"
+	"io"
 	"net"
 	"net/http"
 	"net/netip"
 	"os"
 	"os/exec"
-	"syscall"
+	"path/filepath"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -183,22 +186,30 @@ HTTP_BOT_SUSPECT_BURST=29
 HTTP_BOT_PENDING_TTL=10m`
 
 func TestAHalfWrittenCrawlerListLiftsNoBan(t *testing.T) {
-	s := newSite(t, "HTTP_BOT_ACCESS_LOGS=../access.log")
-	s.write("access.log", "")
-	s.write("etc/denied_crawlers.conf", "RANGEBOT|true\n")
-	s.start()
-	s.claimUntil("203.0.113.1", botguard.Ban)
+	dir := t.TempDir()
+	write := func(name, text string) {
+		assert.NoError(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600))
+	}
+	write("main.conf", "HTTP_BOT_LOG_DIR=log")
+	write("denied_crawlers.conf", "RUDEBOT|true\n")
+	synctest.Test(t, func(t *testing.T) {
+		d := &daemon{runFlags: runFlags{configFlags: configFlags{file: filepath.Join(dir, "main.conf")}}}
+		c, err := d.load()
+		require.NoError(t, err)
+		d.config, d.crawlers, d.recorder = c, c.guard.Crawlers, newRecorder(c, io.Discard, nil)
+		defer d.closeFiles()
+		d.guard, err = botguard.New(c.guard)
+		require.NoError(t, err)
+		state := func(userAgent string) botguard.State { return d.guard.Admit(ip("203.0.113.1"), userAgent).State }
+		require.Equal(t, botguard.Ban, state("RudeBot"))
 
-	s.write("etc/denied_crawlers.conf", "")
-	require.NoError(t, s.service.Process.Signal(syscall.SIGHUP))
-	s.awaitFile("log/botguard.log", `reloaded|reading them again`)
-	require.NoError(t, s.service.Process.Signal(syscall.SIGSTOP)) // so the rewrite ends in time on a busy machine too
-	s.write("etc/denied_crawlers.conf", "RANGEBOT|true\n")
-	require.NoError(t, s.service.Process.Signal(syscall.SIGCONT))
-	s.awaitFile("log/botguard.log", `reloaded`)
-	require.Equal(t, botguard.Ban, s.state("203.0.113.1"))
+		write("denied_crawlers.conf", "")
+		time.AfterFunc(settleTime/2, func() { write("denied_crawlers.conf", "RUDEBOT|true\n") })
+		require.NoError(t, d.reload(t.Context()))
+		require.Equal(t, botguard.Ban, state(""))
 
-	s.write("etc/denied_crawlers.conf", "")
-	require.NoError(t, s.service.Process.Signal(syscall.SIGHUP))
-	s.awaitFile("log/botguard.log", `203.0.113.1\|ban\|unknown\|crawler_delisted`)
+		write("denied_crawlers.conf", "")
+		require.NoError(t, d.reload(t.Context()))
+		require.Equal(t, botguard.Unknown, state(""))
+	})
 }

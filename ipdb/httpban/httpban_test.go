@@ -53,6 +53,13 @@ func (s *faultyStore) Apply(ctx context.Context, b ipdb.Batch) ([]ipdb.Change, e
 	return s.Store.Apply(ctx, b)
 }
 
+func slowBy(d time.Duration) func(context.Context) error {
+	return func(ctx context.Context) error {
+		time.Sleep(d)
+		return ctx.Err()
+	}
+}
+
 // A site bans at the third failure, for an hour.
 type site struct {
 	*httpban.Guard
@@ -254,7 +261,7 @@ func TestAClientThatHangsUpStillCounts(t *testing.T) {
 
 func TestASlowStoreHoldsUpOneRequestBriefly(t *testing.T) {
 	withSite(t, httpban.Options{}, func(t *testing.T, s *site) {
-		s.store.fault.Store(new(func(context.Context) error { time.Sleep(10 * time.Second); return nil }))
+		s.store.fault.Store(new(slowBy(10 * time.Second)))
 		began := time.Now()
 		for range 1000 {
 			require.Equal(t, 200, s.do(alice, "/fail").Code)
@@ -310,7 +317,7 @@ func TestAnInvalidBatchDoesNotBlockTheRest(t *testing.T) {
 
 func TestTheQueueIsBounded(t *testing.T) {
 	withSite(t, httpban.Options{}, func(t *testing.T, s *site) {
-		s.store.fault.Store(new(func(context.Context) error { time.Sleep(time.Second); return nil }))
+		s.store.fault.Store(new(slowBy(time.Second)))
 		r := newRequest(alice, "/")
 		for i := range 20_000 {
 			r.RemoteAddr = fmt.Sprintf("[2001:db8:%x::1]:1", i)
