@@ -15,7 +15,7 @@ import (
 const (
 	defaultSettle = 20 * time.Millisecond
 	// maxChanged bounds the memory that a flood of changes can take.
-	maxChanged = 4096
+	maxChanged = 1 << 15
 )
 
 // A Job is work that repeats on time, when files change, or both.

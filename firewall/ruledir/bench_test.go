@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nftward/nftward/firewall"
+	"github.com/nftward/nftward/firewall/ruledir"
 	"github.com/nftward/nftward/internal/testenv"
 )
 
@@ -82,4 +83,17 @@ func benchmarkTree(b *testing.B, tr tree) {
 			b.StartTimer()
 		}
 	})
+}
+
+// BenchmarkWriteAuto writes a thousand new files.
+func BenchmarkWriteAuto(b *testing.B) {
+	dir := ruledir.New(b.TempDir(), ruledir.Options{})
+	addr, entries := netip.MustParseAddr("198.18.0.0"), make([]firewall.Entry, 1000)
+	for b.Loop() {
+		for i := range entries {
+			addr = addr.Next()
+			entries[i] = firewall.Entry{Prefix: netip.PrefixFrom(addr, 32), Ports: firewall.Port(22)}
+		}
+		require.NoError(b, dir.WriteAuto(firewall.Blacklist, entries...))
+	}
 }

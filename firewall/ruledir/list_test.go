@@ -1,6 +1,8 @@
 package ruledir_test
 
 import (
+	"fmt"
+	"math/rand/v2"
 	"os"
 	"strings"
 	"testing"
@@ -168,4 +170,24 @@ func FuzzListFile(f *testing.F) {
 			require.NoError(t, err)
 		}
 	})
+}
+
+// Single files have a quick reader for what WriteAuto writes.
+func TestOneFileReadsAsInItsDirectory(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	words, content := []string{"22", "80", "0", "65536", "-", "\n", "\n", "\r", " ", ",", "all", "#"}, files{}
+	for i := range 1000 {
+		var text string
+		for range random.IntN(5) {
+			text += words[random.IntN(len(words))]
+		}
+		content[fmt.Sprintf("blacklist.d/198.18.%d.%d", i/256, i%256)] = text + "\n"
+	}
+	tr := newTree(t, content)
+	res, _ := tr.Read(t.Context(), firewall.Blacklist) // many have bad lines
+	require.Len(t, res.Ruleset.Blacklist.Entries, len(content))
+	for _, e := range res.Ruleset.Blacklist.Entries {
+		ports, _ := tr.Ports(firewall.Blacklist, e.Prefix.Addr().String())
+		require.Equal(t, e.Ports, ports, "%q", content["blacklist.d/"+e.Prefix.Addr().String()])
+	}
 }

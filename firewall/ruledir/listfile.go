@@ -2,10 +2,12 @@ package ruledir
 
 import (
 	"bytes"
+	"errors"
 	"io"
 	"net/netip"
 	"os"
 	"strings"
+	"syscall"
 
 	"github.com/nftward/nftward/blacknets"
 	"github.com/nftward/nftward/firewall"
@@ -86,13 +88,34 @@ func (r *reader) readEntry(f file, known map[string]firewall.Ports) (e firewall.
 	if e.Ports, ok = known[f.content]; ok && f.content != "" {
 		return e, true
 	}
+	if known == nil {
+		if e.Ports, ok = plainPorts(f); ok {
+			return e, true
+		}
+	}
 	e.Ports, err = r.readPorts(e.Origin.File, known)
 	if vanished(e.Origin.File, err) {
 		return e, false
 	} else if err != nil {
-		r.report(allows, unreadable(e.Origin.File, err)) // a ban then holds for all ports
+		// A ban then holds for all ports, unless the fault is ours and not the file's.
+		r.report(allows || errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE), unreadable(e.Origin.File, err))
 	}
 	return e, true
+}
+
+// plainPorts reads a short file as WriteAuto writes it, at a third of the usual cost.
+// It returns false for any other.
+func plainPorts(f file) (firewall.Ports, bool) {
+	if f.kind != plainFile || f.size >= shortFile {
+		return firewall.Ports{}, false
+	}
+	var buffer [shortFile]byte
+	text, whole := strings.CutSuffix(string(readIn(nil, f.path(), buffer[:])), "\n")
+	if !whole || uint64(len(text))+1 != f.size || text != "all" && strings.Trim(text, "0123456789-\n") != "" {
+		return firewall.Ports{}, false
+	}
+	ports, err := firewall.ParsePorts(strings.ReplaceAll(text, "\n", ","))
+	return ports, err == nil
 }
 
 func (r *reader) listAllows() bool { return r.section == firewall.Whitelist }

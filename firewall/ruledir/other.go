@@ -32,3 +32,5 @@ func ownerOf(string) (uid, gid uint32, err error) { return 0, 0, errors.ErrUnsup
 func runConfined(*exec.Cmd, string) error { return errors.New("rule scripts run on Linux only") }
 
 func readIn(*os.File, string, []byte) []byte { return nil }
+
+func startWriteback(*os.File) {}

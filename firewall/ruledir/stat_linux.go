@@ -10,10 +10,7 @@ import (
 // statIn stats a name in an open directory, which saves walking the whole path
 // for each of many files. With a nil dir, the name is a path.
 func statIn(dir *os.File, name string) (status, error) {
-	fd := unix.AT_FDCWD
-	if dir != nil {
-		fd = int(dir.Fd())
-	}
+	fd := descriptor(dir)
 	var st unix.Stat_t
 	err := unix.Fstatat(fd, name, &st, 0)
 	for err == unix.EINTR {
@@ -32,14 +29,21 @@ func statIn(dir *os.File, name string) (status, error) {
 	return s, nil
 }
 
-// readIn returns the start of a file in an open directory, or nil. It takes less
+func descriptor(dir *os.File) int {
+	if dir == nil {
+		return unix.AT_FDCWD
+	}
+	return int(dir.Fd())
+}
+
+// readIn returns the start of a file, named as for statIn, or nil. It takes less
 // than half the system calls of an os.File.
 func readIn(dir *os.File, name string, buffer []byte) []byte {
 	const flags = unix.O_RDONLY | unix.O_NONBLOCK | unix.O_CLOEXEC
 	// Noting the time of access would write every file's inode once a day.
-	fd, err := unix.Openat(int(dir.Fd()), name, flags|unix.O_NOATIME, 0)
+	fd, err := unix.Openat(descriptor(dir), name, flags|unix.O_NOATIME, 0)
 	if err == unix.EPERM { // another user's file
-		fd, err = unix.Openat(int(dir.Fd()), name, flags, 0)
+		fd, err = unix.Openat(descriptor(dir), name, flags, 0)
 	}
 	if err != nil {
 		return nil
@@ -54,4 +58,9 @@ func ownerOf(path string) (uid, gid uint32, err error) {
 	var st syscall.Stat_t
 	err = syscall.Stat(path, &st)
 	return st.Uid, st.Gid, err
+}
+
+// startWriteback sends a file on its way to the disk, so that a later sync has less to wait for.
+func startWriteback(f *os.File) {
+	_ = unix.SyncFileRange(int(f.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WRITE)
 }
