@@ -48,7 +48,7 @@ func (in *Installer) Restore(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	defer conf.discard()
+	defer conf.Discard()
 	if err := in.nft.load(ctx, script); err != nil {
 		return err
 	}

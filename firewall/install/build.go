@@ -142,6 +142,9 @@ func (b *build) store(dir string) error {
 	files := []*file{b.Template}
 	for _, s := range b.sections() {
 		p := b.part(s)
+		if p == nil { // a snapshot lacks the long lists
+			continue
+		}
 		if files = append(files, p.files()...); s.IsList() {
 			// Only for people who run nft on the directory, so not worth a sync.
 			if err := os.WriteFile(filepath.Join(dir, s.String()+declarationsSuffix), p.declarations(), 0o644); err != nil {

@@ -26,7 +26,7 @@ func (in *Installer) Check(ctx context.Context) error {
 	generation, err := conn.Generation()
 	if err != nil {
 		return err
-	} else if in.verified.Load() == generation {
+	} else if in.verified.Load() == generation && in.hasManifest() {
 		return nil
 	}
 	st, err := in.readState()
@@ -48,13 +48,13 @@ func (in *Installer) Check(ctx context.Context) error {
 // drift says how the kernel differs from the active build, or returns "".
 func (in *Installer) drift(ctx context.Context, st *state) (string, error) {
 	conn, err := in.kernel()
-	b, s := st.active, st.seal
+	b, s := st.active, st.fingerprint
 	switch {
 	case err != nil:
 		return "", err
 	case b == nil:
 		return "nothing was loaded before", nil
-	case s == nil || s.Build != b.id() || b.journal.finished < b.journal.size:
+	case s == nil || s.Build != b.id() || b.journal.finished() < b.journal.size:
 		return interrupted, nil
 	case s.Boot != persist.BootID():
 		return "the system has restarted", nil
@@ -93,7 +93,7 @@ func compareObjects(table tableID, want, got map[string]string) string {
 }
 
 // holds tests a set without reading it: by its size, and by a few elements.
-func holds(conn *nfnl.Conn, record setRecord, edited outcomes, s *seal) (bool, error) {
+func holds(conn *nfnl.Conn, record setRecord, edited outcomes, s *kernelFingerprint) (bool, error) {
 	set, err := conn.Set(record.table().kernel(), record.Name)
 	if errors.Is(err, nfnl.ErrNotFound) {
 		return false, nil
@@ -114,12 +114,12 @@ func holds(conn *nfnl.Conn, record setRecord, edited outcomes, s *seal) (bool, e
 			samples = slices.DeleteFunc(samples, r.Contains)
 		}
 	}
-	sealedCount, counted := s.Counts[record.id().String()]
+	recordedCount, counted := s.Counts[record.id().String()]
 	switch {
 	case set.Count == 0: // empty, or the kernel does not tell
 	case !record.Interval && (set.Count < least || set.Count > most):
 		return false, nil
-	case counted && edited == nil && set.Count != sealedCount:
+	case counted && edited == nil && set.Count != recordedCount:
 		// The kernel's count of intervals is only good for comparing with itself.
 		return false, nil
 	}

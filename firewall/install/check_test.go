@@ -126,7 +126,7 @@ func (l *lab) pretendReboot(record string) {
 func TestRebootIsNoticed(t *testing.T) {
 	l := newLab(t)
 	l.load(Everything, plain)
-	l.pretendReboot(sealFile)
+	l.pretendReboot(fingerprintFile)
 	assert.Contains(t, l.load(Everything, plain).Drift, "restarted")
 }
 

@@ -37,7 +37,10 @@ func (in *Installer) confHolds(b *build) bool {
 }
 
 // A stagedConf is the next boot file, complete but under another name. The zero value is none.
-type stagedConf struct{ staged, path string }
+type stagedConf struct {
+	*atomicfile.Staged
+	dir string
+}
 
 func (in *Installer) stageConf(b *build) (stagedConf, error) {
 	if in.confHolds(b) {
@@ -63,28 +66,21 @@ func (in *Installer) stageConfText(header, script []byte) (stagedConf, error) {
 	} else if err == nil {
 		perm = info.Mode().Perm()
 	}
-	c := stagedConf{filepath.Join(filepath.Dir(path), "."+filepath.Base(path)+".new"), path}
-	c.discard() // left by a crash
-	if err := writeSynced(c.staged, perm, header, script); err != nil {
-		c.discard()
+	staged, err := atomicfile.Stage(path, perm, func(w io.Writer) error {
+		_, err := io.Copy(w, io.MultiReader(bytes.NewReader(header), bytes.NewReader(script)))
+		return err
+	})
+	if err != nil {
 		return stagedConf{}, fmt.Errorf("save the firewall for the next boot as %s: %w", path, err)
 	}
-	return c, nil
+	return stagedConf{staged, filepath.Dir(path)}, nil
 }
 
 func (c stagedConf) publish() error {
-	if c.path == "" {
+	if c.Staged == nil {
 		return nil
-	}
-	if err := os.Rename(c.staged, c.path); err != nil {
+	} else if err := c.Publish(); err != nil {
 		return err
 	}
-	return atomicfile.SyncDir(filepath.Dir(c.path))
-}
-
-// discard does nothing after publish.
-func (c stagedConf) discard() {
-	if c.path != "" {
-		_ = os.Remove(c.staged)
-	}
+	return atomicfile.SyncDir(c.dir)
 }

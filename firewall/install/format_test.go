@@ -25,7 +25,7 @@ func restored(t *testing.T, name string, history func(*lab)) *lab {
 		l := newLab(t)
 		l.now = then
 		history(l)
-		for _, file := range []string{sealFile, trialFile} {
+		for _, file := range []string{fingerprintFile, trialFile} {
 			if data, err := os.ReadFile(l.state(file)); err == nil {
 				l.write(filepath.Join("state", file), strings.ReplaceAll(string(data), persist.BootID(), "an earlier boot"))
 			}

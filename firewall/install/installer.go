@@ -46,11 +46,11 @@ const (
 	testDir    = "test.d"
 	trialDir   = "trial.d"
 
-	sealFile      = "loaded.json"
-	trialFile     = "trial.json"
-	displacedFile = "trial.displaced.nft"
-	holdFile      = "rolledback.json"
-	backupFile    = "nftables.backup"
+	fingerprintFile = "loaded.json"
+	trialFile       = "trial.json"
+	displacedFile   = "trial.displaced.nft"
+	holdFile        = "rolledback.json"
+	backupFile      = "nftables.backup"
 )
 
 // Options are the optional settings of an [Installer].
@@ -85,6 +85,7 @@ type Installer struct {
 	conn     *nfnl.Conn
 	sets     *nftset.Conn
 	verified atomic.Uint32 // a generation of the kernel's ruleset that passed Check; 0 is none
+	lastSeen atomic.Pointer[snapshot]
 }
 
 // Open returns an installer for a state directory. It touches neither the

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 
 	"go4.org/netipx"
 
@@ -139,11 +140,13 @@ func journalKey(id firewall.SetID) string {
 }
 
 // A journal is the net effect of the edits since a build was stored.
+// Its lines are parsed only for a caller that needs them. The zero value is empty.
 type journal struct {
-	size     int
-	finished int // the length of its whole, readable lines
-	sets     map[string]outcomes
+	size  int
+	parse func() (sets editedSets, finished int) // finished is the length of its whole, readable lines
 }
+
+type editedSets map[string]outcomes
 
 // outcomes says of each edited element whether it is now in its set.
 type outcomes map[netipx.IPRange]bool
@@ -154,23 +157,32 @@ func readJournal(dir string) (journal, error) {
 }
 
 func parseJournal(data string) journal {
-	j := journal{size: len(data), sets: map[string]outcomes{}}
-	for line := range strings.Lines(data) {
-		if !strings.HasSuffix(line, "\n") || !j.addLine(line) {
-			break
+	return journal{len(data), sync.OnceValues(func() (_ editedSets, finished int) {
+		sets := editedSets{}
+		for line := range strings.Lines(data) {
+			if !strings.HasSuffix(line, "\n") || !sets.addLine(line) {
+				break
+			}
+			finished += len(line)
 		}
-		j.finished += len(line)
-	}
-	return j
+		return sets, finished
+	})}
 }
 
-func (j journal) addLine(line string) bool {
+func (j journal) finished() (length int) {
+	if j.size > 0 {
+		_, length = j.parse()
+	}
+	return length
+}
+
+func (sets editedSets) addLine(line string) bool {
 	var set outcomes
 	for word := range strings.FieldsSeq(line) {
 		if word[0] == '@' {
-			if set = j.sets[word]; set == nil {
+			if set = sets[word]; set == nil {
 				set = outcomes{}
-				j.sets[word] = set
+				sets[word] = set
 			}
 			continue
 		}
@@ -183,7 +195,13 @@ func (j journal) addLine(line string) bool {
 	return true
 }
 
-func (j journal) of(id firewall.SetID) outcomes { return j.sets[journalKey(id)] }
+func (j journal) of(id firewall.SetID) outcomes {
+	if j.size == 0 {
+		return nil
+	}
+	sets, _ := j.parse()
+	return sets[journalKey(id)]
+}
 
 func (j journal) touches(p *part) bool {
 	return slices.ContainsFunc(p.Sets, func(r setRecord) bool { return j.of(r.id()) != nil })
@@ -213,8 +231,8 @@ func (j journal) applyTo(sets []firewall.Set) []firewall.Set {
 
 // dropUnfinishedEdit is for when the kernel has been loaded without that edit.
 func (b *build) dropUnfinishedEdit() error {
-	if b.journal.finished == b.journal.size {
+	if b.journal.finished() == b.journal.size {
 		return nil
 	}
-	return os.Truncate(filepath.Join(b.dir, journalFile), int64(b.journal.finished))
+	return os.Truncate(filepath.Join(b.dir, journalFile), int64(b.journal.finished()))
 }

@@ -58,6 +58,9 @@ func (in *Installer) Load(ctx context.Context, r *firewall.Rendered, opts LoadOp
 	if err != nil {
 		return Result{}, err
 	}
+	if p.trial == nil {
+		in.remember(p.next, &p.hold)
+	}
 	if p.lifted {
 		if err := in.writeHold(p.hold); err != nil {
 			in.log.Warn("cannot record that rolled-back rules were replaced", "error", err)
@@ -84,19 +87,19 @@ func (in *Installer) execute(ctx context.Context, p *plan, trialLength time.Dura
 	} else {
 		conf, err = in.stageConf(p.next)
 	}
-	defer conf.discard()
+	defer conf.Discard()
 	if err != nil {
 		return err
 	}
 
-	in.writeSeal(nil)
+	in.writeFingerprint(nil)
 	err = in.commit(ctx, p)
 	mayHaveLoaded := err == nil || errors.Is(err, errKilled)
 	if err == nil {
 		err = in.promote(p.next, p.trial != nil)
 	}
 	if err != nil {
-		in.writeSeal(p.seal)
+		in.writeFingerprint(p.fingerprint)
 		if mayHaveLoaded {
 			if stuck := in.undo(ctx, p); stuck != nil { // a trial stays, to be rolled back
 				return fmt.Errorf("%w; the kernel may hold the new firewall: %w", err, stuck)
@@ -105,9 +108,9 @@ func (in *Installer) execute(ctx context.Context, p *plan, trialLength time.Dura
 		return errors.Join(err, in.writeTrial(earlier))
 	}
 	if p.Scope == Everything {
-		p.seal = nil
+		p.fingerprint = nil
 	}
-	in.sealed(ctx, p.next, p.seal, p.reshaped)
+	in.recordLoaded(ctx, p.next, p.fingerprint, p.reshaped)
 	if err := conf.publish(); err != nil {
 		return fmt.Errorf("the firewall is loaded, but not saved for the next boot: %w", err)
 	}
@@ -211,11 +214,11 @@ func (in *Installer) refresh(p *plan) error {
 		if err := p.next.store(in.path(buildDir)); err != nil {
 			return err
 		}
-		next := p.seal.rebased(p.active, p.next)
+		next := p.fingerprint.rebased(p.active, p.next)
 		if err := in.promote(p.next, p.trial != nil); err != nil {
 			return err
 		}
-		in.writeSeal(next)
+		in.writeFingerprint(next)
 	case !sameRecords(p.active, p.next):
 		if err := writeRecord(filepath.Join(p.active.dir, manifestFile), p.next); err != nil {
 			return err
@@ -258,7 +261,13 @@ func (in *Installer) Save() error {
 // longer holds it. It replaces only the tables that the firewall declares,
 // whatever the template says, and works on a full disk. It also rolls back a
 // trial that has run out.
+//
+// If the installed files were deleted since this Installer last saw them, it writes
+// back the template, the rules and the whitelist. The other lists must then be loaded.
 func (in *Installer) Repair(ctx context.Context) (Result, error) {
+	if err := in.restoreSnapshot(); err != nil {
+		return Result{}, err
+	}
 	st, err := in.currentState(ctx)
 	if err != nil {
 		return Result{}, err
@@ -282,6 +291,6 @@ func (in *Installer) reload(ctx context.Context, b *build, drop []tableID) error
 	if err := in.loadBuild(ctx, whole, recipe{drop: drop}); err != nil {
 		return err
 	}
-	in.sealed(ctx, b, nil, nil)
+	in.recordLoaded(ctx, b, nil, nil)
 	return b.dropUnfinishedEdit()
 }

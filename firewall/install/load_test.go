@@ -307,7 +307,7 @@ func TestFirstLoadNeedsEverySection(t *testing.T) {
 }
 
 func TestDamagedStateIsMadeAgain(t *testing.T) {
-	for _, name := range []string{manifestFile, templateFile, "incoming.nft", "blacknets_sets.nft", "../" + sealFile} {
+	for _, name := range []string{manifestFile, templateFile, "incoming.nft", "blacknets_sets.nft", "../" + fingerprintFile} {
 		l := newLab(t)
 		l.load(Everything, plain)
 		require.NoError(t, os.WriteFile(l.state(installDir, name), []byte("{damage"), 0o644))

@@ -16,10 +16,10 @@ import (
 
 // A state is the state directory, as read at the start of one call.
 type state struct {
-	active *build // what the kernel should hold, if anything
-	seal   *seal
-	trial  *trial
-	hold   hold
+	active      *build // what the kernel should hold, if anything
+	fingerprint *kernelFingerprint
+	trial       *trial
+	hold        hold
 }
 
 // activeDir returns the directory of the build that the kernel should hold.
@@ -36,9 +36,13 @@ func (in *Installer) activeDir() (string, *trial, error) {
 func (in *Installer) readState() (*state, error) {
 	dir, t, trialErr := in.activeDir()
 	b, buildErr := readBuild(dir)
-	s, sealErr := in.readSeal()
+	s, fingerprintErr := in.readFingerprint()
 	h, holdErr := readRecord[hold](in.path(holdFile))
-	return &state{b, s, t, *cmp.Or(h, new(hold))}, errors.Join(trialErr, buildErr, sealErr, holdErr)
+	st := &state{b, s, t, *cmp.Or(h, new(hold))}
+	if t == nil && trialErr == nil {
+		in.remember(b, h)
+	}
+	return st, errors.Join(trialErr, buildErr, fingerprintErr, holdErr)
 }
 
 // A Source describes the inputs that a section was rendered from.

@@ -73,7 +73,7 @@ func FuzzStoredElements(f *testing.F) {
 	f.Fuzz(func(t *testing.T, edits, elements string) {
 		records := []setRecord{{Table: "t", Name: "s", Interval: true}}
 		j := parseJournal(edits)
-		require.LessOrEqual(t, j.finished, j.size)
+		require.LessOrEqual(t, j.finished(), j.size)
 		_, _ = parseElements([]byte(elements), records)
 		sets := j.applyTo([]firewall.Set{{SetID: records[0].id()}})
 		again, err := parseElements(renderElements(sets), records)

@@ -135,7 +135,7 @@ func (in *Installer) Confirm(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	defer conf.discard()
+	defer conf.Discard()
 	// A crash after this line leaves the earlier firewall installed, which is safe.
 	if err := in.writeTrial(nil); err != nil {
 		return err
@@ -229,7 +229,7 @@ func (in *Installer) putBack(ctx context.Context, t *trial, b *build, withDispla
 		}
 		script.append(ours)
 	}
-	in.writeSeal(nil)
+	in.writeFingerprint(nil)
 	return in.nft.load(ctx, script)
 }
 
@@ -260,7 +260,7 @@ func (in *Installer) adopt(ctx context.Context, b, installed *build) error {
 		}
 	}
 	if b != nil {
-		in.sealed(ctx, b, nil, nil)
+		in.recordLoaded(ctx, b, nil, nil)
 		conf, err := in.stageConf(b)
 		if err = errors.Join(err, conf.publish()); err != nil {
 			return err

@@ -19,8 +19,8 @@ import (
 	"github.com/nftward/nftward/internal/persist"
 )
 
-// A seal is how the kernel looked when it held a build.
-type seal struct {
+// A kernelFingerprint is how the kernel looked when it held a build.
+type kernelFingerprint struct {
 	versioned
 	Boot string `json:"boot"`
 	// Build is empty while a load is under way.
@@ -32,30 +32,32 @@ type seal struct {
 	Counts map[string]int `json:"counts"`
 }
 
-func (in *Installer) readSeal() (*seal, error) { return readRecord[seal](in.path(sealFile)) }
+func (in *Installer) readFingerprint() (*kernelFingerprint, error) {
+	return readRecord[kernelFingerprint](in.path(fingerprintFile))
+}
 
-// writeSeal overwrites the file in place, which needs no new block on a full
-// disk. A torn or missing seal costs one needless load, so failure stops nothing.
-func (in *Installer) writeSeal(s *seal) {
+// writeFingerprint overwrites the file in place, which needs no new block on a full
+// disk. A torn or missing fingerprint costs one needless load, so failure stops nothing.
+func (in *Installer) writeFingerprint(s *kernelFingerprint) {
 	in.verified.Store(0)
 	if s == nil {
-		s = &seal{versioned: thisVersion}
+		s = &kernelFingerprint{versioned: thisVersion}
 	}
 	data, _ := json.Marshal(s) // strings and numbers only
-	f, err := os.OpenFile(in.path(sealFile), os.O_WRONLY|os.O_CREATE, 0o644)
+	f, err := os.OpenFile(in.path(fingerprintFile), os.O_WRONLY|os.O_CREATE, 0o644)
 	if err == nil {
 		_, err = f.Write(data)
 		err = errors.Join(err, f.Truncate(int64(len(data))), f.Close())
 	}
 	if err != nil {
-		in.log.Warn("cannot record the kernel's state", "error", errors.Join(err, remove(in.path(sealFile))))
+		in.log.Warn("cannot record the kernel's state", "error", errors.Join(err, remove(in.path(fingerprintFile))))
 	}
 }
 
-// sealed records that the kernel now holds b. After a partial load, base is the
-// earlier seal and only the given lists are read again: damage that another
+// recordLoaded records that the kernel now holds b. After a partial load, base is the
+// earlier fingerprint and only the given lists are read again: damage that another
 // program did meanwhile to the rest must not become part of the record.
-func (in *Installer) sealed(ctx context.Context, b *build, base *seal, lists []firewall.Section) {
+func (in *Installer) recordLoaded(ctx context.Context, b *build, base *kernelFingerprint, lists []firewall.Section) {
 	s, err := in.observe(context.WithoutCancel(ctx), b)
 	if err != nil {
 		in.log.Warn("cannot read the loaded firewall back", "error", err)
@@ -64,7 +66,7 @@ func (in *Installer) sealed(ctx context.Context, b *build, base *seal, lists []f
 			s.Objects[table] = merged(base.Objects[table], objects, lists)
 		}
 	}
-	in.writeSeal(s)
+	in.writeFingerprint(s)
 }
 
 // merged returns old, with the lists' chains and sets as they are now.
@@ -88,12 +90,12 @@ func merged(old, now map[string]string, lists []firewall.Section) map[string]str
 	return out
 }
 
-func (in *Installer) observe(ctx context.Context, b *build) (*seal, error) {
+func (in *Installer) observe(ctx context.Context, b *build) (*kernelFingerprint, error) {
 	conn, err := in.kernel()
 	if err != nil {
 		return nil, err
 	}
-	s := &seal{thisVersion, persist.BootID(), b.id(), map[string]map[string]string{}, map[string]int{}}
+	s := &kernelFingerprint{thisVersion, persist.BootID(), b.id(), map[string]map[string]string{}, map[string]int{}}
 	for _, table := range b.Tables {
 		layout, err := conn.Layout(ctx, table.kernel())
 		if err != nil {
@@ -112,9 +114,9 @@ func (in *Installer) observe(ctx context.Context, b *build) (*seal, error) {
 	return s, nil
 }
 
-// rebased returns the seal for next, which holds what old and its journal do.
-func (s *seal) rebased(old, next *build) *seal {
-	if s == nil || s.Build != old.id() || old.journal.finished < old.journal.size {
+// rebased returns the fingerprint for next, which holds what old and its journal do.
+func (s *kernelFingerprint) rebased(old, next *build) *kernelFingerprint {
+	if s == nil || s.Build != old.id() || old.journal.finished() < old.journal.size {
 		return nil
 	}
 	c := *s
