@@ -32,7 +32,6 @@ type app struct {
 	service              bool // a service prints its log without a terminal too
 
 	config *config
-	hangup <-chan os.Signal
 
 	display  sync.Mutex
 	progress *cli.Progress
@@ -88,25 +87,28 @@ type job func(cmd *cobra.Command, fw *nftfw.Firewall, args []string) error
 
 // withFirewall runs a job on the configured firewall, until it ends or is interrupted.
 func (a *app) withFirewall(run job) func(*cobra.Command, []string) error {
-	return func(cmd *cobra.Command, args []string) (err error) {
-		ctx, hangup, stop := service.Signals(cmd.Context())
+	return func(cmd *cobra.Command, args []string) error {
+		ctx, _, stop := service.Signals(cmd.Context())
 		defer stop()
 		cmd.SetContext(ctx)
-		a.hangup = hangup
-		if a.config, err = a.readConfig(); err != nil {
-			return err
-		}
-		fw, err := nftfw.Open(a.config.Config, nftfw.Options{Logger: a.logger, Progress: a.showScan})
-		if err == nil {
-			err = run(cmd, fw, args)
-			a.stopProgress()
-			err = errors.Join(err, fw.Close())
-		}
-		if err != nil {
-			a.log.failure(err)
-		}
+		return a.openFirewall(func(fw *nftfw.Firewall) error { return run(cmd, fw, args) })
+	}
+}
+
+func (a *app) openFirewall(use func(*nftfw.Firewall) error) (err error) {
+	if a.config, err = a.readConfig(); err != nil {
 		return err
 	}
+	fw, err := nftfw.Open(a.config.Config, nftfw.Options{Logger: a.logger, Progress: a.showScan})
+	if err == nil {
+		err = use(fw)
+		a.stopProgress()
+		err = errors.Join(err, fw.Close())
+	}
+	if err != nil {
+		a.log.failure(err)
+	}
+	return err
 }
 
 func (a *app) warn(problems diag.Problems) {

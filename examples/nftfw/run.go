@@ -6,10 +6,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime/debug"
 	"strings"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/nftward/nftward/examples/internal/metrics"
 	"github.com/nftward/nftward/examples/internal/service"
@@ -39,11 +39,16 @@ SIGHUP loads changed rules and settings. SIGTERM leaves the firewall in place.`,
 				}
 			}
 		},
-		RunE: func(cmd *cobra.Command, args []string) error {
+		RunE: func(cmd *cobra.Command, _ []string) error {
 			if c, err := a.source.read(); err != nil && c != nil {
 				return errors.Join(err, a.restoreInstalled(cmd.Context(), c.StateDir))
 			}
-			return a.withFirewall(func(cmd *cobra.Command, fw *nftfw.Firewall, _ []string) error { return a.serve(cmd.Context(), fw) })(cmd, args)
+			return service.Run(cmd.Context(), nil, func(ctx context.Context, d *service.Daemon) error {
+				return a.openFirewall(func(fw *nftfw.Firewall) error {
+					d.Log = a.logger
+					return d.Serve(ctx, func(ctx context.Context, w *service.Workers) error { return a.addWorkers(ctx, w, fw, d.Ready) })
+				})
+			})
 		},
 	}
 	cmd.Flags().String("metrics", "", "serve Prometheus metrics on `[HOST:]PORT`; a port alone is on loopback")
@@ -72,7 +77,7 @@ func (a *app) restoreInstalled(ctx context.Context, stateDir string) error {
 	})
 }
 
-func (a *app) serve(ctx context.Context, fw *nftfw.Firewall) error {
+func (a *app) addWorkers(ctx context.Context, w *service.Workers, fw *nftfw.Firewall, ready func()) error {
 	endpoint, err := metrics.Listen("nftfw", a.config.metrics)
 	if err != nil {
 		// At boot the address may not be up yet, and the network waits for the firewall.
@@ -84,28 +89,20 @@ func (a *app) serve(ctx context.Context, fw *nftfw.Firewall) error {
 	reload := make(chan struct{}, 1)
 	opts := nftfw.RunOptions{
 		Reload:      reload,
+		FreeMemory:  debug.FreeOSMemory,
 		Reconfigure: a.reconfigure,
 		Share:       share.Hook(a.config.fleet, share.Options{Logger: a.logger, Metrics: endpoint}),
-		Ready: func() {
-			if err := service.Ready(); err != nil {
-				a.logger.Warn("systemd was not told that the service is ready", "error", err)
-			}
-		},
+		Ready:       ready,
 	}
-	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return endpoint.Run(ctx) })
-	group.Go(func() error { return fw.Run(ctx, opts) })
-	for {
+	w.Go(endpoint.Run, func(ctx context.Context) error { return fw.Run(ctx, opts) })
+	w.OnReload(func() error {
 		select {
-		case <-ctx.Done():
-			return group.Wait()
-		case <-a.hangup:
-			select {
-			case reload <- struct{}{}:
-			default: // one is waiting already
-			}
+		case reload <- struct{}{}:
+		default: // one is waiting already
 		}
-	}
+		return nil
+	})
+	return nil
 }
 
 func (a *app) reconfigure() (nftfw.Config, error) {

@@ -2,7 +2,9 @@
 
 package nftfw
 
-import "context"
+import (
+	"context"
+)
 
 // Backup saves the kernel's whole ruleset as nftables.backup in the state directory.
 func (f *Firewall) Backup(ctx context.Context) error { return f.locked(ctx, f.in.Backup) }

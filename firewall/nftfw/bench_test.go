@@ -5,9 +5,11 @@ package nftfw
 import (
 	"context"
 	"fmt"
+	"math"
 	"net/netip"
 	"os"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -17,6 +19,7 @@ import (
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/firewall/install"
 	"github.com/nftward/nftward/internal/testenv"
+	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/patterns/stock"
 )
 
@@ -125,4 +128,42 @@ func BenchmarkRepair(b *testing.B) {
 	}))
 	once(b, "100000", map[string]float64{"ms": ms(time.Since(start))})
 	require.True(b, l.inKernel("blacklist", benchAddr(99_999).String()))
+}
+
+// BenchmarkCommit takes the offences of 1,000 addresses to records, rows, lines, files and the kernel.
+func BenchmarkCommit(b *testing.B) {
+	for name, step := range map[string]int{"New": 1000, "Banned": 0} {
+		b.Run(name, func(b *testing.B) {
+			l := newLab(b)
+			l.configure(func(c *Config) { c.BlockAllAfter = math.MaxInt32 })
+			require.NoError(b, l.makeStateDir())
+			status, claim := newStatusFile(l.state(serviceFile), l.log, &l.stats.problems), &tableClaim{netNS: l.opts.NetNS, log: l.log}
+			require.NoError(b, status.open())
+			defer status.close()
+			defer claim.close()
+			s := &service{f: l.Firewall, status: status, kernel: newKernelSync(l.Firewall, status, claim)}
+			require.NoError(b, l.locked(b.Context(), s.start))
+			first := 0
+			commit := func() {
+				var found []ipdb.Offence
+				for i := range 3000 {
+					found = append(found, ipdb.Offence{Addr: benchAddr(first + i/3), Count: 1, Label: "ssh", Sample: strings.Repeat("x", 100)})
+				}
+				require.NoError(b, s.commit(b.Context(), &batch{Found: found}))
+				first += step
+			}
+			commit()
+			before := processorTime()
+			for b.Loop() {
+				commit()
+			}
+			b.ReportMetric(ms(processorTime()-before)/float64(b.N), "CPU-ms/op")
+		})
+	}
+}
+
+func processorTime() time.Duration {
+	var usage unix.Rusage
+	_ = unix.Getrusage(unix.RUSAGE_SELF, &usage)
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }

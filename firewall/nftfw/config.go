@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nftward/nftward/firewall/ruledir"
+	"github.com/nftward/nftward/ipdb"
 )
 
 const day = 24 * time.Hour
@@ -86,4 +87,13 @@ func (c *Config) validate() error {
 		return errors.New("a count or a duration in the configuration is negative")
 	}
 	return nil
+}
+
+// terms returns when a count bans, and how long counts and bans last.
+func (c *Config) terms() ipdb.Terms {
+	terms := ipdb.Terms{Limit: max(c.BlockAfter, 1), Window: ipdb.Forever, Ban: max(c.ExpireAfter, time.Minute)}
+	if c.CleanBefore > 0 {
+		terms.Window = max(c.CleanBefore, terms.Ban)
+	}
+	return terms
 }

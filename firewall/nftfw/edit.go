@@ -8,12 +8,13 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"path/filepath"
 	"slices"
 	"strings"
 
 	"github.com/nftward/nftward/blacknets"
 	"github.com/nftward/nftward/firewall"
+	"github.com/nftward/nftward/firewall/nftfw/internal/banfiles"
+	"github.com/nftward/nftward/firewall/nftfw/internal/evidence"
 	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/internal/reserved"
 	"github.com/nftward/nftward/ipdb"
@@ -33,10 +34,8 @@ func (f *Firewall) ParseAddress(text string) (netip.Prefix, error) {
 		return p, nil
 	}
 	// Like the scanner, keep clear of a neighbour that is never banned.
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if safe, err := f.exemptions(); err == nil {
-		if narrowed, ok := reserved.Narrow(f.mask(p.Addr()), p.Addr(), safe.overlaps); ok && !f.hasBanFile(f.mask(p.Addr())) {
+	if exempt, err := f.exempt.current(); err == nil {
+		if narrowed, ok := reserved.Narrow(f.mask(p.Addr()), p.Addr(), exempt); ok && !f.bans.Has(f.mask(p.Addr())) {
 			return narrowed, nil
 		}
 	}
@@ -73,24 +72,24 @@ func (f *Firewall) add(ctx context.Context, action ipdb.Action, e Evidence, pref
 	if e.Matches < 0 {
 		return Report{}, errors.New("the number of matches is negative")
 	}
-	return f.edit(ctx, prefixes, func(db *database, prefixes []netip.Prefix, _ *Report) (bool, error) {
-		safe, err := f.exemptions()
-		if err != nil {
-			return false, err
+	v := ipdb.Verdict{Action: action, Weight: cmp.Or(e.Matches, 1), Label: e.Pattern}
+	if e.Ports != nil {
+		v.Ports = evidence.ListPorts(*e.Ports)
+	}
+	return f.edit(ctx, prefixes, action == ipdb.ActionBan, func(db *evidence.DB, prefixes []netip.Prefix, _ *Report) error {
+		exempt, exemptErr := f.exempt.current()
+		rows, err := db.Rows(ctx, prefixes)
+		if err := cmp.Or(exemptErr, err); err != nil {
+			return err
 		}
-		verdicts := verdictsFor(action, prefixes)
-		for i, p := range prefixes {
-			v := &verdicts[i]
-			v.Weight, v.Label, v.Incident, v.Terms = cmp.Or(e.Matches, 1), e.Pattern, f.now().UnixNano(), f.terms(0)
-			if safe.overlaps(p) {
-				return false, fmt.Errorf("%s %w: the whitelist, the host's own, private ranges or the never-ban list", ipText(p), ipdb.ErrExempt)
-			} else if e.Ports != nil {
-				v.Ports = listPorts(*e.Ports)
-			} else if r, err := findRow(ctx, db.DB(), p); r == nil {
-				return false, cmp.Or(err, fmt.Errorf("%s has no record yet, so give its ports", ipText(p)))
+		for _, p := range prefixes {
+			if exempt(p) {
+				return fmt.Errorf("%s %w: the whitelist, the host's own, private ranges or the never-ban list", banfiles.Address(p), ipdb.ErrExempt)
+			} else if e.Ports == nil && rows[p] == nil {
+				return fmt.Errorf("%s has no record yet, so give its ports", banfiles.Address(p))
 			}
 		}
-		return action == ipdb.ActionBan, f.apply(ctx, db, verdicts)
+		return db.Edit(ctx, v, prefixes)
 	})
 }
 
@@ -107,37 +106,34 @@ func (f *Firewall) Delete(ctx context.Context, prefixes ...netip.Prefix) (Report
 }
 
 func (f *Firewall) lift(ctx context.Context, action ipdb.Action, prefixes []netip.Prefix) (Report, error) {
-	return f.edit(ctx, prefixes, func(db *database, prefixes []netip.Prefix, report *Report) (bool, error) {
-		if err := f.apply(ctx, db, verdictsFor(action, prefixes)); err != nil {
-			return false, err
+	return f.edit(ctx, prefixes, true, func(db *evidence.DB, prefixes []netip.Prefix, report *Report) error {
+		if err := db.Edit(ctx, ipdb.Verdict{Action: action}, prefixes); err != nil {
+			return err
 		}
-		if action == ipdb.ActionClear {
-			f.forgetLines(ctx, db, prefixes)
-		}
-		if _, err := f.removeBans(ctx, prefixes); err != nil {
-			return false, err
+		if err := f.bans.Remove(ctx, prefixes); err != nil {
+			return err
 		}
 		left, err := f.dir.ListFiles(firewall.Blacklist)
 		for _, file := range left {
 			if i := slices.IndexFunc(prefixes, file.Prefix.Overlaps); i >= 0 {
 				report.Notes = append(report.Notes, Problem{
-					File: filepath.Join(f.sectionDir(firewall.Blacklist), file.Name), Cause: "this file still bans " + ipText(prefixes[i]), Remedy: liftRemedy(file.Prefix, file.Auto),
+					File: f.bans.Path(file.Name), Cause: "this file still bans " + banfiles.Address(prefixes[i]), Remedy: liftRemedy(file.Prefix, file.Auto),
 				})
 			}
 		}
-		return true, err
+		return err
 	})
 }
 
 func liftRemedy(p netip.Prefix, auto bool) string {
 	if auto {
-		return "run nftfwedit -r " + ipText(p)
+		return "run nftfwedit -r " + banfiles.Address(p)
 	}
 	return "delete the file, and run nftfw load"
 }
 
-// edit makes a change to the records, and loads the blacklist if that asks for it.
-func (f *Firewall) edit(ctx context.Context, prefixes []netip.Prefix, change func(*database, []netip.Prefix, *Report) (load bool, _ error)) (report Report, err error) {
+// edit makes a change to the records, and loads the blacklist if load is set or a file has changed.
+func (f *Firewall) edit(ctx context.Context, prefixes []netip.Prefix, load bool, change func(*evidence.DB, []netip.Prefix, *Report) error) (report Report, err error) {
 	var clean []netip.Prefix
 	for _, p := range prefixes {
 		if p.Addr().Is4In6() {
@@ -148,35 +144,20 @@ func (f *Firewall) edit(ctx context.Context, prefixes []netip.Prefix, change fun
 		}
 		clean = append(clean, p.Masked())
 	}
-	err = f.locked(ctx, func(ctx context.Context) error {
-		return f.withDatabase(ctx, &report, func(db *database) error {
-			load, err := change(db, clean, &report)
-			if err != nil {
+	var changed *evidence.DB // a repeated turn must not count twice
+	err = f.freshTurn(&report)(ctx, func(db *evidence.DB) error {
+		if changed != db {
+			if err := change(db, clean, &report); err != nil {
 				return err
 			}
-			return f.enforceAndLoad(ctx, db, func(done fileChanges) error {
-				if !load && len(done.names) == 0 {
-					return nil
-				}
-				return f.loadAfterChange(ctx, firewall.Blacklist, &report)
-			})
+			changed = db
+		}
+		return f.enforce(ctx, db, unlimited, func(done banfiles.Changes) error {
+			if !load && !needsLoad(done) {
+				return nil
+			}
+			return f.loadAfterChange(ctx, firewall.Blacklist, &report)
 		})
 	})
 	return report, err
-}
-
-func (f *Firewall) apply(ctx context.Context, db *database, verdicts []ipdb.Verdict) error {
-	if err := f.adoptRows(ctx, db, verdicts); err != nil {
-		return err
-	}
-	_, err := db.engine.Apply(ctx, ipdb.Batch{Verdicts: verdicts})
-	return err
-}
-
-func verdictsFor(action ipdb.Action, prefixes []netip.Prefix) []ipdb.Verdict {
-	verdicts := make([]ipdb.Verdict, len(prefixes))
-	for i, p := range prefixes {
-		verdicts[i] = ipdb.Verdict{Key: ipdb.Key{Prefix: p}, Action: action}
-	}
-	return verdicts
 }

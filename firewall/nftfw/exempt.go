@@ -4,6 +4,7 @@ package nftfw
 
 import (
 	"net/netip"
+	"sync"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
@@ -11,31 +12,37 @@ import (
 
 	"github.com/nftward/nftward/blacknets"
 	"github.com/nftward/nftward/firewall"
+	"github.com/nftward/nftward/firewall/ruledir"
 	"github.com/nftward/nftward/internal/reserved"
 	"github.com/nftward/nftward/ipdb/neverban"
 )
 
-// exemptions are the addresses that are never banned.
+// exemptions are the addresses that are never banned. They are safe for concurrent use.
 type exemptions struct {
-	// The whitelist is apart: it comes first in the firewall, so a change to it
-	// need not rewrite a feed's set.
-	*neverban.List
-	whitelist *blacknets.Set
+	opts neverban.Options
+	dir  *ruledir.Dir
+
+	mu    sync.Mutex
+	never *neverban.List
 }
 
-func (e *exemptions) overlaps(p netip.Prefix) bool {
-	return e.Overlaps(p) || e.whitelist.OverlapsPrefix(p)
+func newExemptions(c *Config, dir *ruledir.Dir, netNS int) *exemptions {
+	return &exemptions{dir: dir, opts: neverban.Options{
+		File: c.NeverBanFile, BanPrivate: c.BanPrivate, HostAddrs: func() ([]netip.Addr, error) { return hostAddrs(netNS) },
+	}}
 }
 
-// exemptions returns them as they are now.
-func (f *Firewall) exemptions() (*exemptions, error) {
-	list, err := f.neverBan()
-	if err != nil {
+// current returns a function that reports whether a prefix holds any, as they are now.
+func (e *exemptions) current() (func(netip.Prefix) bool, error) {
+	never, err := e.neverBan()
+	if never == nil {
 		return nil, err
 	}
+	// The whitelist is apart: it comes first in the firewall, so a change to it
+	// need not rewrite a feed's set.
 	var whitelist blacknets.Builder
-	if !f.dir.Disabled(firewall.Whitelist) {
-		files, err := f.dir.ListFiles(firewall.Whitelist)
+	if !e.dir.Disabled(firewall.Whitelist) {
+		files, err := e.dir.ListFiles(firewall.Whitelist)
 		if err != nil {
 			return nil, err
 		}
@@ -44,29 +51,27 @@ func (f *Firewall) exemptions() (*exemptions, error) {
 		}
 	}
 	set, err := whitelist.Set()
-	return &exemptions{list, set}, err
+	return func(p netip.Prefix) bool { return never.Overlaps(p) || set.OverlapsPrefix(p) }, err
 }
 
 // neverBan returns the list, brought up to date. Once it has been read, a mistake
-// in its file leaves it as it was, so that banning goes on.
-func (f *Firewall) neverBan() (_ *neverban.List, err error) {
-	if f.never == nil {
-		f.never, err = f.newNeverBan()
-		return f.never, err
+// in its file comes with the list as it was, so that banning goes on.
+func (e *exemptions) neverBan() (_ *neverban.List, err error) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.never == nil {
+		e.never, err = neverban.New(e.opts)
+	} else {
+		_, err = e.never.Refresh()
 	}
-	_, f.neverErr = f.never.Refresh()
-	return f.never, nil
+	return e.never, err
 }
 
-func (f *Firewall) newNeverBan() (*neverban.List, error) {
-	return neverban.New(neverban.Options{File: f.config.NeverBanFile, BanPrivate: f.config.BanPrivate, HostAddrs: f.hostAddrs})
-}
-
-func (f *Firewall) hostAddrs() ([]netip.Addr, error) {
-	if f.opts.NetNS == 0 {
+func hostAddrs(netNS int) ([]netip.Addr, error) {
+	if netNS == 0 {
 		return reserved.HostAddrs()
 	}
-	handle, err := netlink.NewHandleAt(netns.NsHandle(f.opts.NetNS), unix.NETLINK_ROUTE)
+	handle, err := netlink.NewHandleAt(netns.NsHandle(netNS), unix.NETLINK_ROUTE)
 	if err != nil {
 		return nil, err
 	}
@@ -79,12 +84,4 @@ func (f *Firewall) hostAddrs() ([]netip.Addr, error) {
 		}
 	}
 	return addrs, err
-}
-
-// mask returns the prefix by which an address is counted and listed.
-func (f *Firewall) mask(addr netip.Addr) netip.Prefix {
-	if addr.Is4() {
-		return netip.PrefixFrom(addr, 32)
-	}
-	return netip.PrefixFrom(addr, f.config.IPv6Mask).Masked()
 }

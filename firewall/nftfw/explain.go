@@ -123,7 +123,8 @@ func (f *Firewall) explainRecord(ctx context.Context, e *Explanation, addr netip
 	if i := slices.IndexFunc(records, func(r Record) bool { return slices.Contains(r.Files, file) }); i >= 0 {
 		e.Record = &records[i]
 	}
-	if e.Lines, err = f.lastLines(ctx, e.Record.Prefix); err != nil {
+	lines, err := f.records.Lines(ctx, e.Record.Prefix)
+	if e.Lines = escaped(lines); err != nil {
 		e.Notes = append(e.Notes, Problem{Cause: "the log lines cannot be read: " + err.Error()})
 	}
 	return nil

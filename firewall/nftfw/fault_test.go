@@ -42,7 +42,7 @@ func TestADamagedDatabaseIsKeptAside(t *testing.T) {
 func TestANewerDatabaseIsRefusedUntouched(t *testing.T) {
 	l := newLab(t)
 	l.scan()
-	l.exec(databaseFile, `UPDATE nftward_checkpoints SET value = '2' WHERE name = ?`, markFormat)
+	l.exec(databaseFile, `UPDATE nftward_checkpoints SET value = '2' WHERE name = ?`, "nftfw/format")
 	before := l.contents("var/firewall.db")
 	l.configure(func(*Config) {})
 	_, err := l.Blacklist(t.Context(), ScanOptions{})
@@ -119,16 +119,6 @@ func TestAClockThatJumpsEndsNoBan(t *testing.T) {
 	l.offend(offender6, 3)
 	l.awaitBan(offender6)
 	assert.Zero(t, l.Stats().Expired)
-}
-
-func TestAJumpIsDoubtedForAnHour(t *testing.T) {
-	var c clockWatch
-	start := time.Now()
-	assert.True(t, c.steady(start, start))
-	assert.True(t, c.steady(start.Add(day), start.Add(day)))
-	assert.False(t, c.steady(start.Add(9*day), start.Add(day)))
-	assert.True(t, c.steady(start.Add(10*day), start.Add(2*day)))
-	assert.True(t, c.steady(start, start.Add(2*day)), "going back ends nothing")
 }
 
 func TestTheLimitOnBansIsReported(t *testing.T) {

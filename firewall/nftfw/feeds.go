@@ -29,25 +29,25 @@ const (
 // A namedFeed is one of the .feed files in blacknets.d.
 type namedFeed struct {
 	*feed.Feed
-	name string
+	name  string
+	never *neverban.List
 }
 
-// feeds returns the usable feeds, and what is wrong with the others. It calls
-// never only if there are any.
-func (f *Firewall) feeds(never func() (*neverban.List, error), onChange func()) ([]namedFeed, error) {
+// feeds returns the usable feeds, and what is wrong with the others.
+func (f *Firewall) feeds(onChange func()) ([]namedFeed, error) {
 	configs, err := feed.LoadDir(f.sectionDir(firewall.Blacknets))
 	if len(configs) == 0 {
 		return nil, err
 	}
-	list, listErr := never()
-	if listErr != nil {
+	list, listErr := f.exempt.neverBan()
+	if list == nil {
 		return nil, errors.Join(err, listErr)
 	}
 	var feeds []namedFeed
 	for _, config := range configs {
 		one, newErr := feed.New(config, f.state(feedCopiesDir), feed.Options{Exempt: list, OnChange: onChange, Logger: f.log, Now: f.now})
 		if err = errors.Join(err, newErr); newErr == nil {
-			feeds = append(feeds, namedFeed{one, config.Name})
+			feeds = append(feeds, namedFeed{one, config.Name, list})
 		}
 	}
 	return feeds, err
@@ -55,7 +55,7 @@ func (f *Firewall) feeds(never func() (*neverban.List, error), onChange func()) 
 
 // fetchFeeds fetches those that are due. That can take minutes, so it is done without the lock.
 func (f *Firewall) fetchFeeds(ctx context.Context, report *Report) (changed bool) {
-	feeds, err := f.feeds(f.newNeverBan, nil)
+	feeds, err := f.feeds(nil)
 	report.problem(err)
 	for _, one := range feeds {
 		fresh, err := one.Refresh(ctx)
@@ -67,7 +67,7 @@ func (f *Firewall) fetchFeeds(ctx context.Context, report *Report) (changed bool
 
 // noteUnfetchedFeeds tells a dry run what it cannot vouch for.
 func (f *Firewall) noteUnfetchedFeeds(report *Report) {
-	feeds, err := f.feeds(f.newNeverBan, nil)
+	feeds, err := f.feeds(nil)
 	report.problem(err)
 	for _, one := range feeds {
 		if status, err := one.Status(); err == nil && status.Digest == "" {
@@ -91,7 +91,7 @@ func (f *Firewall) updateFeeds(ctx context.Context, report *Report) {
 
 // writeFeedLists brings feedListsDir up to date. A feed whose file has a mistake keeps its list.
 func (f *Firewall) writeFeedLists() error {
-	feeds, err := f.feeds(f.neverBan, nil)
+	feeds, err := f.feeds(nil)
 	for _, one := range feeds {
 		err = errors.Join(err, f.writeFeedList(one))
 	}
@@ -119,7 +119,7 @@ func (f *Firewall) writeFeedList(one namedFeed) error {
 		return err
 	}
 	sum := sha256.New()
-	if _, err := f.never.Set().WriteTo(sum); err != nil {
+	if _, err := one.never.Set().WriteTo(sum); err != nil {
 		return err
 	}
 	header := fmt.Appendf(nil, "# %s.feed (%s) without the never-ban addresses (%x)\n", one.name, status.Digest, sum.Sum(nil)[:8])

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"errors"
 	"log/slog"
+	"net/netip"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -13,9 +14,11 @@ import (
 
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/firewall/install"
+	"github.com/nftward/nftward/firewall/nftfw/internal/banfiles"
+	"github.com/nftward/nftward/firewall/nftfw/internal/evidence"
 	"github.com/nftward/nftward/firewall/ruledir"
 	"github.com/nftward/nftward/internal/diag"
-	"github.com/nftward/nftward/ipdb/neverban"
+	"github.com/nftward/nftward/internal/reserved"
 )
 
 // A Problem is one thing wrong with an input: File, Line, Cause and Remedy.
@@ -46,20 +49,28 @@ type Firewall struct {
 	opts   Options
 	log    *slog.Logger
 	now    func() time.Time
-	dir    *ruledir.Dir
-	in     *install.Installer
-	stats  *counters
 
-	turn     chan struct{} // goroutines queue here, rather than poll the file lock
-	mu       sync.Mutex    // held with the file lock, and guards what follows
-	db       *database
-	never    *neverban.List
-	neverErr error // why never is out of date
+	dir     *ruledir.Dir
+	in      *install.Installer
+	bans    *banfiles.Dir
+	exempt  *exemptions
+	records evidence.Reader
+	// These two are shared with the Firewalls that a service opens for new configurations.
+	stats   *counters
+	reserve *reserve
+
+	waiting  chan struct{} // goroutines queue here, rather than poll the file lock
+	mu       sync.Mutex    // held with the file lock, and guards evidence
+	evidence *evidence.Store
 }
 
 // Open checks the configuration. It touches neither the directories nor the
 // kernel yet, so it needs no rights.
 func Open(config Config, opts Options) (*Firewall, error) {
+	return open(config, opts, new(counters), new(reserve))
+}
+
+func open(config Config, opts Options, stats *counters, reserve *reserve) (*Firewall, error) {
 	if err := config.validate(); err != nil {
 		return nil, err
 	}
@@ -73,12 +84,15 @@ func Open(config Config, opts Options) (*Firewall, error) {
 	}
 	f := &Firewall{
 		config: config, opts: opts, log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)), now: opts.Now,
-		stats: new(counters), turn: make(chan struct{}, 1),
+		records: evidence.Reader(config.StateDir), stats: stats, reserve: reserve, waiting: make(chan struct{}, 1),
 	}
 	if f.now == nil {
 		f.now = time.Now
 	}
 	f.dir = f.ruleDir(nil, nil)
+	f.bans = &banfiles.Dir{Rules: f.dir, ExpireAfter: config.ExpireAfter, Counts: &stats.files, Logger: f.log, Now: f.now}
+	f.exempt = newExemptions(&config, f.dir, opts.NetNS)
+	f.evidence = evidence.New(evidence.Options{Dir: config.StateDir, Terms: config.terms(), BlockAllAfter: config.BlockAllAfter, Logger: f.log, Now: f.now})
 	var err error
 	f.in, err = install.Open(config.StateDir, install.Options{
 		Conf: config.Conf, Nft: opts.Nft, Timeout: opts.NftTimeout, Logger: f.log, Now: f.now, NetNS: opts.NetNS,
@@ -93,7 +107,7 @@ func Open(config Config, opts Options) (*Firewall, error) {
 func (f *Firewall) Close() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return errors.Join(f.closeDatabase(), f.in.Close())
+	return errors.Join(f.evidence.Close(), f.in.Close())
 }
 
 func (f *Firewall) ruleDir(installed *firewall.Template, reserve []firewall.Ports) *ruledir.Dir {
@@ -110,6 +124,11 @@ func (f *Firewall) state(name string) string { return filepath.Join(f.config.Sta
 
 // sectionDir returns the path of a section's main directory.
 func (f *Firewall) sectionDir(s firewall.Section) string { return f.dir.Paths(s)[0] }
+
+// mask returns the prefix by which an address is counted and listed.
+func (f *Firewall) mask(addr netip.Addr) netip.Prefix {
+	return reserved.Mask(addr, 32, f.config.IPv6Mask)
+}
 
 // A Report is what a call has to say besides its error.
 type Report struct {

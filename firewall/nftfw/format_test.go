@@ -3,9 +3,12 @@
 package nftfw
 
 import (
+	"compress/gzip"
+	"io"
 	"net/netip"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -15,6 +18,7 @@ import (
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/internal/fixture"
 	"github.com/nftward/nftward/internal/persist"
+	"github.com/nftward/nftward/internal/testenv"
 	"github.com/nftward/nftward/ipdb"
 )
 
@@ -23,7 +27,7 @@ func TestFormat1(t *testing.T) {
 	then := time.Unix(1_800_000_000, 0)
 	l.opts.Now = func() time.Time { return then }
 	l.configure(func(*Config) {})
-	names := []string{databaseFile, linesFile}
+	names := []string{databaseFile, "lines.db"}
 	dir := fixture.Dir(t, "format1", func(dir string) {
 		l.pattern("web", "auth.log", "80,443", "probe from __IP__")
 		l.offend(offender4, 3)
@@ -33,7 +37,7 @@ func TestFormat1(t *testing.T) {
 		l.ban(bystander, firewall.Port(25))
 		_, err = l.Lift(t.Context(), l.prefix(bystander))
 		require.NoError(t, err)
-		require.NoError(t, l.closeDatabase())
+		require.NoError(t, l.evidence.Close())
 		for _, name := range names {
 			require.NoError(t, os.WriteFile(filepath.Join(dir, name), []byte(l.contents("var/"+name)), 0o644))
 		}
@@ -71,20 +75,59 @@ func TestStoredPause(t *testing.T) {
 	assert.Equal(t, newer, l.contents("var/"+pauseFile))
 }
 
-func FuzzPortList(f *testing.F) {
-	for _, seed := range []string{"", "all", "22,80", "update, 25", "1-65535", "0,70000"} {
-		f.Add(seed)
-	}
-	f.Fuzz(func(t *testing.T, text string) {
-		ports := parsePortList(text)
-		require.Equal(t, ports.set(), parsePortList(ports.String()).set())
-	})
-}
-
 func FuzzSSHConnection(f *testing.F) {
 	f.Add("fe80::1%eth0 40000 ::ffff:192.0.2.1 22")
 	f.Fuzz(func(t *testing.T, value string) {
 		c, ok := SSHConnection(value)
 		require.Equal(t, ok, c.From.IsValid() && c.To.IsValid())
 	})
+}
+
+// The first release scanned the logs in testdata/release1 and then they grew. It left
+// positions by glob and by journal, one ssh connection open, one match deferred, one
+// log taken over from filepos.db, and one ban whose file has since been deleted.
+func TestTheFirstReleasesStateResumesExactly(t *testing.T) {
+	testenv.Tool(t, "journalctl")
+	release, err := filepath.Abs("testdata/release1")
+	require.NoError(t, err)
+	want := map[string]int{"198.51.100.1": 3, "198.51.100.2": 1, "198.51.100.3": 2, "198.51.100.4": 2, "198.51.100.5": 2, "198.51.100.6": 2}
+	for _, first := range []string{"scan", "service"} {
+		t.Run(first, func(t *testing.T) {
+			l := newLab(t)
+			l.remove("etc/patterns.d")
+			l.remove("log")
+			require.NoError(t, os.CopyFS(l.root, os.DirFS(release)))
+			packed, err := gzip.NewReader(strings.NewReader(l.contents("journal/a.journal.gz")))
+			require.NoError(t, err)
+			journal, err := io.ReadAll(packed)
+			require.NoError(t, err)
+			l.write("journal/a.journal", string(journal))
+			t.Chdir(l.root) // the checkpoints are named after the globs, which are relative
+			now := l.record("198.51.100.1").Last.Add(time.Hour)
+			l.opts.Now = func() time.Time { return now }
+			l.configure(func(*Config) {})
+
+			if first == "service" {
+				stop := l.run(RunOptions{})
+				l.await("the new lines", func() bool { return l.Stats().Offences >= 4 })
+				stop()
+			}
+			assert.Empty(t, l.scan().Problems)
+			assert.Zero(t, l.scan().Counted)
+			for addr, count := range want {
+				assert.Equal(t, count, l.record(addr).Matches, addr)
+				assert.Empty(t, l.record(addr).Files, addr)
+			}
+		})
+	}
+}
+
+func TestChangingAPatternsJournalRepeatsNoLine(t *testing.T) {
+	l := newLab(t)
+	for i, journal := range []string{"journal = _COMM=a\n", "journal = _COMM=b\n", ""} {
+		l.write("etc/patterns.d/ssh.patterns", "file = "+l.path("log/auth.log")+"\n"+journal+"ports = 22\nfailed from __IP__$\n")
+		l.offend(offender4, 1)
+		l.scan()
+		assert.Equal(t, i+1, l.record(offender4).Matches)
+	}
 }

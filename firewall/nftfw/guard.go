@@ -5,87 +5,57 @@ package nftfw
 import (
 	"context"
 	"errors"
-	"fmt"
+	"io/fs"
+	"os"
 	"time"
 
-	"github.com/nftward/nftward/firewall/install"
+	"github.com/nftward/nftward/firewall/nftfw/internal/evidence"
+	"github.com/nftward/nftward/internal/backoff"
 )
 
 // guardInterval leaves most of the 2 s within which damage is repaired to the repair.
 const guardInterval = 500 * time.Millisecond
 
-// guard repairs the firewall, ends trials and retries failed loads. While there is
-// nothing to do, a round costs a few system calls and takes no lock.
+// guard repairs the firewall and the state directory, ends trials and retries failed
+// loads. While there is nothing to do, a round costs a few system calls and takes no lock.
 func (s *service) guard(ctx context.Context) {
-	var wait backoff
-	for tick := time.Tick(guardInterval); ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-tick:
-		}
+	var delay backoff.Delay
+	for backoff.Sleep(ctx, guardInterval) {
 		_, paused := s.f.paused()
-		s.stats.paused.Store(paused)
-		if wait.left() > 0 {
+		s.f.stats.paused.Store(paused)
+		s.status.set(ctx, "descriptors", s.f.reserve.problem())
+		if delay.Left() > 0 {
 			continue
 		}
-		var err error
+		err := s.restoreStatusFile(ctx)
 		if s.f.trialIsOver() || !paused && s.f.in.Check(ctx) != nil {
-			err = s.f.locked(ctx, s.repair)
+			err = errors.Join(err, s.f.locked(ctx, s.kernel.repair))
 		}
-		if s.set(ctx, topicKernel, err); err != nil {
-			wait.fail()
+		s.status.set(ctx, topicKernel, err)
+		if err != nil {
+			delay.Fail()
 			continue
 		}
-		if wait = (backoff{}); !paused && s.kernel.owes.Load() {
-			_ = s.f.locked(ctx, s.loadOwed) // they stay owed
+		delay.Reset()
+		if !paused && s.kernel.hasPending.Load() {
+			_ = s.f.locked(ctx, s.kernel.loadPending) // they stay pending
+		}
+		// Until the database is written back, other commands would start an empty one.
+		if _, err := os.Stat(s.f.state(evidence.File)); errors.Is(err, fs.ErrNotExist) {
+			s.catchUp(ctx)
 		}
 	}
 }
 
-func (s *service) repair(ctx context.Context) error {
-	if s.f.trialIsOver() {
-		s.log.WarnContext(ctx, "rolling back a load that was not confirmed")
-		if err := s.f.takeBack(ctx); err != nil {
-			return err
-		}
-	}
-	if _, paused := s.f.paused(); paused { // it may have begun while we waited for the lock
+func (s *service) restoreStatusFile(ctx context.Context) error {
+	if !s.status.isDeleted() {
 		return nil
 	}
-	result, err := s.f.in.Repair(ctx)
-	// Damaged files are made again from the directories: the rules only if they must be.
-	for _, listsOnly := range []bool{true, false} {
-		if errors.Is(err, install.ErrNotLoaded) {
-			l := &load{LoadOptions: install.LoadOptions{ListsOnly: listsOnly, Automatic: true}}
-			if listsOnly {
-				l.sections = lists()
-			}
-			err = s.f.load(ctx, l)
-			result = l.Result
+	return s.f.locked(ctx, func(ctx context.Context) error {
+		err := s.status.open()
+		if err == nil {
+			s.f.log.ErrorContext(ctx, "the service's status file was deleted, and has been written again", "path", s.status.path)
 		}
-	}
-	if err != nil {
-		return fmt.Errorf("the firewall cannot be repaired: %w", err)
-	}
-	s.repaired(ctx, result)
-	return nil
-}
-
-// repaired records a load that found the kernel changed.
-func (s *service) repaired(ctx context.Context, result install.Result) {
-	if result.Drift != "" {
-		s.stats.repairs.Add(1)
-		s.kernel.garbage.Store(true)
-		s.log.WarnContext(ctx, "repaired the firewall", "cause", result.Drift)
-	}
-}
-
-func (s *service) loadOwed(ctx context.Context) error {
-	for _, list := range lists() {
-		if wait := s.kernel.owed[list]; wait != nil && wait.left() <= 0 {
-			s.loadList(ctx, list)
-		}
-	}
-	return nil
+		return err
+	})
 }

@@ -37,6 +37,11 @@ const (
 	offender4, offender6 = "198.51.100.7", "2001:db8:2::7"
 	bystander            = "203.0.113.9"
 	patience             = 30 * time.Second
+
+	databaseFile = "firewall.db"
+	// createTable is the original's.
+	createTable = `CREATE TABLE IF NOT EXISTS blacklist (ip TEXT PRIMARY KEY, pattern TEXT, incidents INT, matchcount INT,
+		first INT, last INT, ports TEXT, useall INT, multiple INT, isdnsbl INT)`
 )
 
 // A lab is an installation on a host that serves ports 22 and 80, and a peer with

@@ -11,6 +11,8 @@ import (
 	"os"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/nftward/nftward/firewall/install"
 	"github.com/nftward/nftward/internal/atomicfile"
 	"github.com/nftward/nftward/internal/persist"
@@ -105,8 +107,14 @@ func (f *Firewall) endLapsedPause(ctx context.Context, report *Report) {
 
 // paused reports whether a pause is in force, and its end if it has one.
 func (f *Firewall) paused() (until time.Time, paused bool) {
+	if _, err := os.Lstat(f.state(pauseFile)); err != nil {
+		return time.Time{}, false
+	}
 	var p pause
 	data, err := regular.ReadFile(f.state(pauseFile), regular.MaxRecord)
+	if errors.Is(err, unix.EMFILE) { // whoever paused may be at work on the kernel
+		return time.Time{}, true
+	}
 	if err != nil || json.Unmarshal(data, &p) != nil || p.Boot != persist.BootID() || !p.Until.IsZero() && !f.now().Before(p.Until) {
 		return time.Time{}, false
 	}

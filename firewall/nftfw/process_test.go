@@ -51,6 +51,9 @@ func childCommand(ctx context.Context, f *Firewall, args []string) (err error) {
 		if err = mountState(f.config.StateDir, args[0] == "run-read-only"); err == nil {
 			err = childCommand(ctx, f, []string{"run"})
 		}
+	case "short-of-descriptors":
+		go hogDescriptors()
+		err = childCommand(ctx, f, []string{"run"})
 	case "load":
 		_, err = f.Load(ctx, LoadOptions{})
 	case "blacklist":

@@ -27,11 +27,13 @@ type work func(context.Context) error
 // locked waits for the lock, and does the work.
 func (f *Firewall) locked(ctx context.Context, do work) error {
 	select {
-	case f.turn <- struct{}{}:
-		defer func() { <-f.turn }()
+	case f.waiting <- struct{}{}:
+		defer func() { <-f.waiting }()
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
+	takeBack := f.reserve.lend()
+	defer takeBack()
 	if err := f.makeStateDir(); err != nil {
 		return err
 	}
@@ -39,16 +41,20 @@ func (f *Firewall) locked(ctx context.Context, do work) error {
 }
 
 // submit does the work of an action, or leaves the action to the lock's holder.
-// Without mayQueue, which is for work that has arguments, it waits instead.
-func (f *Firewall) submit(ctx context.Context, action scheduler.Action, mayQueue bool, do work) (queued bool, err error) {
-	if !mayQueue {
-		return false, f.locked(ctx, do)
-	}
-	if err := f.makeStateDir(); err != nil {
-		return false, err
-	}
-	queued, err = f.queue(action, do).Submit(ctx, action)
-	return queued, withRemedy(err)
+// Without mayQueue, which is for work that has arguments, it waits instead. The
+// work is repeated while another process holds the database.
+func (f *Firewall) submit(ctx context.Context, action scheduler.Action, mayQueue bool, do work) (queued bool, _ error) {
+	err := f.patiently(ctx, func() (err error) {
+		if !mayQueue {
+			return f.locked(ctx, do)
+		}
+		if err := f.makeStateDir(); err != nil {
+			return err
+		}
+		queued, err = f.queue(action, do).Submit(ctx, action)
+		return withRemedy(err)
+	})
+	return queued, err
 }
 
 // queue returns the queue, on which do performs the action own.
@@ -57,7 +63,12 @@ func (f *Firewall) queue(own scheduler.Action, do work) *scheduler.Queue {
 		if action == own {
 			return f.guarded(ctx, do)
 		}
-		return f.guarded(ctx, func(ctx context.Context) error { return f.perform(ctx, action) })
+		return f.guarded(ctx, func(ctx context.Context) error {
+			if f.serviceRuns() { // its repairs must not wait for the database, and it does such work by itself
+				return f.perform(ctx, action)
+			}
+			return f.patiently(ctx, func() error { return f.perform(ctx, action) })
+		})
 	}, scheduler.Options{Logger: f.log, Patience: time.Second})
 }
 
@@ -76,11 +87,11 @@ func (f *Firewall) perform(ctx context.Context, action scheduler.Action) (err er
 		result, err = f.loadAsked(ctx, LoadOptions{})
 		scan.Report = result.Report
 	case actionBlacklist:
-		err = f.blacklist(ctx, "", &scan)
+		err = f.blacklist(ctx, nil, &scan)
 	case actionWhitelist:
 		err = f.whitelist(ctx, &scan)
 	case actionTidy:
-		_, err = f.tidy(ctx, &scan.Report)
+		_, err = f.tidy(ctx, f.heldTurn(&scan.Report), f.now())
 	default:
 		err = errors.New("there is no such action")
 	}

@@ -4,10 +4,8 @@ package nftfw
 
 import (
 	"context"
-	"database/sql"
 	"maps"
 	"net/netip"
-	"path/filepath"
 	"slices"
 	"time"
 
@@ -39,7 +37,7 @@ type Record struct {
 // Records returns every record, in order of address. It takes no lock and writes
 // nothing, so it works for anyone who may read the files.
 func (f *Firewall) Records(ctx context.Context) ([]Record, error) {
-	return f.records(ctx, func(netip.Prefix) bool { return true }, "")
+	return f.merge(ctx, nil)
 }
 
 // Lookup returns the record of a prefix, or else the narrowest that takes it in.
@@ -53,44 +51,48 @@ func (f *Firewall) Lookup(ctx context.Context, p netip.Prefix) (Record, bool, er
 
 // recordsAround returns the records that take in a prefix, widest first.
 func (f *Firewall) recordsAround(ctx context.Context, p netip.Prefix) ([]Record, error) {
-	holds := func(outer netip.Prefix) bool { return outer.Bits() <= p.Bits() && outer.Contains(p.Addr()) }
-	var ips []any
-	where := "WHERE ip IN (NULL"
+	var around []netip.Prefix
 	for bits := range p.Bits() + 1 {
-		ips, where = append(ips, ipText(netip.PrefixFrom(p.Addr(), bits).Masked())), where+", ?"
+		around = append(around, netip.PrefixFrom(p.Addr(), bits).Masked())
 	}
-	records, err := f.records(ctx, holds, where+")", ips...)
+	if len(around) == 0 { // the prefix is invalid
+		return nil, nil
+	}
+	records, err := f.merge(ctx, around)
 	slices.SortFunc(records, func(a, b Record) int { return a.Prefix.Bits() - b.Prefix.Bits() })
 	return records, err
 }
 
-// records merges the files that are wanted with the rows of a WHERE clause.
-func (f *Firewall) records(ctx context.Context, wanted func(netip.Prefix) bool, where string, args ...any) ([]Record, error) {
-	byPrefix := map[netip.Prefix]Record{}
-	err := readOnly(ctx, f.state(databaseFile), "blacklist", func(db *sql.DB) error {
-		return eachRow(ctx, db, func(r *row) {
-			for i, name := range r.patterns {
-				r.patterns[i] = diag.Escape(name)
-			}
-			byPrefix[r.prefix] = Record{
-				Prefix: r.prefix, Stored: true, Patterns: r.patterns, Matches: r.matches, Incidents: r.incidents,
-				First: r.first, Last: r.last, Ports: r.banPorts(),
-			}
-		}, where, args...)
-	})
+// merge makes records from rows and files: all, or only those of one prefix of each length, from 0 up.
+func (f *Firewall) merge(ctx context.Context, only []netip.Prefix) ([]Record, error) {
+	rows, err := f.records.Rows(ctx, only...)
 	if err != nil {
 		return nil, err
+	}
+	byPrefix := make(map[netip.Prefix]Record, len(rows))
+	for _, r := range rows {
+		byPrefix[r.Prefix] = Record{
+			Prefix: r.Prefix, Stored: true, Patterns: escaped(r.Patterns), Matches: r.Matches, Incidents: r.Incidents,
+			First: r.First, Last: r.Last, Ports: r.BanPorts(),
+		}
 	}
 	files, err := f.dir.ListFiles(firewall.Blacklist)
 	if err != nil {
 		return nil, err
 	}
 	for _, file := range files {
-		if wanted(file.Prefix) {
+		if bits := file.Prefix.Bits(); only == nil || bits < len(only) && only[bits] == file.Prefix {
 			byPrefix[file.Prefix] = f.withFile(byPrefix[file.Prefix], file)
 		}
 	}
 	return slices.SortedFunc(maps.Values(byPrefix), func(a, b Record) int { return a.Prefix.Compare(b.Prefix) }), nil
+}
+
+func escaped(texts []string) []string {
+	for i, text := range texts {
+		texts[i] = diag.Escape(text)
+	}
+	return texts
 }
 
 func (f *Firewall) withFile(r Record, file ruledir.ListFile) Record {
@@ -107,7 +109,7 @@ func (f *Firewall) withFile(r Record, file ruledir.ListFile) Record {
 		r.Prefix, r.First, r.Last = file.Prefix, file.Modified, file.Modified
 	}
 	r.Ports, r.Until = ports, until
-	r.Files = append(r.Files, filepath.Join(f.sectionDir(firewall.Blacklist), file.Name))
+	r.Files = append(r.Files, f.bans.Path(file.Name))
 	return r
 }
 

@@ -3,15 +3,12 @@
 package nftfw
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"strings"
-	"sync"
-	"time"
 
+	"github.com/nftward/nftward/internal/clockjump"
 	"github.com/nftward/nftward/ipdb"
-	"github.com/nftward/nftward/ipdb/neverban"
-	"github.com/nftward/nftward/patterns"
 )
 
 // RunOptions are the optional settings of [Firewall.Run].
@@ -30,6 +27,9 @@ type RunOptions struct {
 	// again after a reload. The bans and lifts that it applies to the engine take
 	// effect in blacklist.d at once, unless they are exempt here.
 	Share func(context.Context, *ipdb.Engine) error
+	// FreeMemory is called a few seconds after work that has left much garbage, which
+	// an idle process would keep for minutes. A program can pass debug.FreeOSMemory.
+	FreeMemory func()
 }
 
 // Run loads the firewall and keeps it so until ctx ends, and then leaves it in
@@ -38,18 +38,23 @@ type RunOptions struct {
 // tidies on time. Changes to the rules and the template wait for [Firewall.Load]
 // or a reload. A log that was never read is followed from its end.
 //
-// It fails only at the start, if there is no firewall that it can load. Other
-// failures are logged, shown by [Firewall.Status] and retried.
+// It fails only at the start, if there is no firewall that it can load, or with
+// [ErrRunning] or [ErrClaimed]. Other failures are logged, shown by
+// [Firewall.Status] and retried.
 func (f *Firewall) Run(ctx context.Context, opts RunOptions) error {
-	p, err := f.announce()
-	if err != nil {
+	status := newStatusFile(f.state(serviceFile), f.log, &f.stats.problems)
+	if err := cmp.Or(f.makeStateDir(), status.open()); err != nil {
 		return err
 	}
-	defer p.close()
+	defer status.close()
+	claim := &tableClaim{netNS: f.opts.NetNS, log: f.log}
+	defer claim.close()
+	f.reserve.resize(reserveSize)
+	defer f.reserve.resize(0)
 	current := f
 	defer func() { f.release(current) }()
-	for why, clock := starting, new(clockWatch); ; {
-		s := &service{f: current, opts: opts, presence: p, why: why, clock: clock}
+	for why, clock := starting, new(clockjump.Watch); ; {
+		s := &service{f: current, opts: opts, status: status, why: why, clock: clock, kernel: newKernelSync(current, status, claim)}
 		err := s.run(ctx)
 		switch {
 		case ctx.Err() != nil:
@@ -57,7 +62,8 @@ func (f *Firewall) Run(ctx context.Context, opts RunOptions) error {
 		case errors.Is(err, errReload):
 			why = reloading
 			next, err := current.reconfigured(opts.Reconfigure)
-			if p.set(ctx, topicConfig, err); next != current {
+			status.set(ctx, topicConfig, err)
+			if next != current {
 				f.release(current)
 				current = next
 			}
@@ -85,184 +91,11 @@ func (f *Firewall) reconfigured(reconfigure func() (Config, error)) (*Firewall, 
 	if err != nil {
 		return f, err
 	}
-	next, err := Open(config, f.opts)
+	next, err := open(config, f.opts, f.stats, f.reserve)
 	if err != nil {
 		return f, err
 	} else if next.config.StateDir != f.config.StateDir {
 		return f, errors.Join(Problem{Cause: "the state directory has changed", Remedy: "restart the service"}, next.Close())
 	}
-	next.stats = f.stats
 	return next, nil
 }
-
-// The topics of a service's problems, beside the lists' names.
-const (
-	topicConfig   = "configuration"
-	topicRules    = "rules"
-	topicKernel   = "kernel"
-	topicBans     = "bans"
-	topicPatterns = "patterns"
-	topicFeeds    = "feeds"
-	topicNeverBan = "never-ban"
-	topicFleet    = "fleet"
-	topicLog      = "log " // and the source's name
-)
-
-// Why a service ends, to be followed by the next.
-var (
-	errReload  = errors.New("a reload was asked for")
-	errRestart = errors.New("the patterns or feeds have changed")
-)
-
-type startReason uint8
-
-const (
-	starting startReason = iota
-	reloading
-	restarting
-)
-
-// A service is a Run for as long as its configuration, patterns and feeds stay the same.
-type service struct {
-	*presence
-	f     *Firewall
-	opts  RunOptions
-	why   startReason
-	clock *clockWatch
-	end   context.CancelCauseFunc
-	isUp  bool
-
-	// These are set by the first load.
-	settings string // see settingsState
-	patterns []*patterns.File
-	sources  []*source
-	never    *neverban.List // nil while its file has a mistake
-	loadErr  error
-
-	kernel kernelState // guarded by the lock
-}
-
-// run returns why the service ended.
-func (s *service) run(outer context.Context) error {
-	ctx, end := context.WithCancelCause(outer)
-	defer end(nil)
-	s.end = end
-	var tasks sync.WaitGroup
-	loaded := make(chan struct{})
-	tasks.Go(func() { s.watchLists(ctx, loaded) })
-	var followers []*follower
-	select {
-	case <-ctx.Done():
-	case <-loaded:
-		tasks.Go(func() { s.guard(ctx) })
-		s.catchUp(ctx) // with what a crash left between the database and the files
-		followers = s.startFollowers(ctx, &tasks)
-		if s.isUp = ctx.Err() == nil; s.isUp {
-			s.report()
-		}
-		tasks.Go(func() { s.runFeeds(ctx) })
-		tasks.Go(func() { s.keepUp(ctx, followers) })
-		tasks.Go(func() { s.share(ctx) })
-		select {
-		case <-ctx.Done():
-		case <-s.opts.Reload:
-			end(errReload)
-		}
-	}
-	tasks.Wait()
-
-	// Nothing is lost without this, but the next start is quicker and the boot file complete.
-	last, cancel := context.WithTimeout(context.WithoutCancel(outer), 5*time.Second)
-	defer cancel()
-	if s.isUp {
-		s.savePositions(last, followers)
-		s.saveCursor(last)
-		s.saveBans(last)
-	}
-	return context.Cause(ctx)
-}
-
-// report tells the caller that the service is up.
-func (s *service) report() {
-	switch {
-	case s.why == starting && s.opts.Ready != nil:
-		s.opts.Ready()
-	case s.why == reloading && s.opts.Reloaded != nil:
-		s.opts.Reloaded(errors.Join(s.problems(topicConfig).Err(), s.loadErr))
-	}
-}
-
-// start reads the settings and loads the firewall. The caller holds the lock.
-func (s *service) start(ctx context.Context) error {
-	var report Report
-	s.settings = s.f.settingsState()
-	s.patterns = s.f.readPatterns(&report)
-	s.sources = s.f.sources(s.patterns)
-	for _, source := range s.sources {
-		source.noteIfAbsent(&report)
-	}
-	s.keepOnly(func(topic string) bool { return !strings.HasPrefix(topic, topicLog) })
-	s.set(ctx, topicPatterns, report.Problems.Err())
-	s.note(ctx, report.Notes)
-	var err error
-	s.never, err = s.f.neverBan()
-	s.set(ctx, topicNeverBan, err)
-	return s.firstLoad(ctx)
-}
-
-// share runs the fleet's hook, on a new engine whenever the database is replaced.
-func (s *service) share(ctx context.Context) {
-	if s.opts.Share == nil {
-		return
-	}
-	for wait := new(backoff); sleep(ctx, wait.left()); wait.fail() {
-		var db *database
-		err := s.withDatabase(ctx, func(_ context.Context, open *database) error { db = open; return nil })
-		if s.set(ctx, topicFleet, err); err == nil {
-			s.set(ctx, topicFleet, s.shareWith(ctx, db))
-		}
-	}
-}
-
-func (s *service) shareWith(ctx context.Context, db *database) error {
-	shared, cancel := context.WithCancel(ctx)
-	defer cancel()
-	ended := make(chan error, 1)
-	changed := db.engine.Changed()
-	go func() { ended <- s.opts.Share(shared, db.engine) }()
-	for {
-		select {
-		case <-changed:
-			changed = db.engine.Changed()
-			s.catchUp(ctx)
-		case <-db.closed:
-			cancel()
-			return <-ended
-		case err := <-ended:
-			return err
-		}
-	}
-}
-
-// withDatabase takes the lock, and is otherwise like that of a Firewall.
-func (s *service) withDatabase(ctx context.Context, use func(context.Context, *database) error) error {
-	var report Report
-	err := s.f.locked(ctx, func(ctx context.Context) error {
-		return s.f.withDatabase(ctx, &report, func(db *database) error { return use(ctx, db) })
-	})
-	s.note(ctx, report.Problems)
-	return err
-}
-
-// A backoff spaces out attempts that keep failing. The zero value is due.
-type backoff struct {
-	wait time.Duration
-	due  time.Time
-}
-
-func (b *backoff) fail() {
-	b.wait = min(max(2*b.wait, 250*time.Millisecond), 15*time.Second)
-	b.due = time.Now().Add(b.wait)
-}
-
-func (b *backoff) left() time.Duration { return time.Until(b.due) }

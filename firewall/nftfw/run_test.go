@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"net/netip"
 	"os"
 	"os/exec"
@@ -17,6 +18,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nftward/nftward/firewall"
+	"github.com/nftward/nftward/firewall/nftfw/internal/evidence"
 	"github.com/nftward/nftward/internal/netlab"
 	"github.com/nftward/nftward/internal/nstest"
 	"github.com/nftward/nftward/internal/testenv"
@@ -52,9 +54,45 @@ func TestRunBansAsLinesAreWritten(t *testing.T) {
 	assert.False(t, l.status().Running)
 }
 
+// More addresses than one commit takes, some of them with a row from the original.
+func TestAWideFloodIsCountedExactly(t *testing.T) {
+	const addresses = 2500
+	l := newLab(t)
+	want := map[netip.Addr]int{}
+	for i := range 5 {
+		l.addRow(benchAddr(500*i).String(), 1, 2, time.Hour)
+		want[benchAddr(500*i)] = 2
+	}
+	var flood strings.Builder
+	random := rand.New(rand.NewPCG(7, 8))
+	for i := range 3 * addresses {
+		addr := benchAddr(random.IntN(addresses))
+		fmt.Fprintln(&flood, i, "failed from", addr)
+		want[addr]++
+	}
+	stop := l.run(RunOptions{})
+	l.append("log/auth.log", flood.String())
+	l.await("every line", func() bool { return l.Stats().Offences == 3*addresses })
+	require.NoError(t, l.locked(t.Context(), func(context.Context) error { return nil })) // the last commit has ended
+	stop()
+
+	records, err := l.Records(t.Context())
+	require.NoError(t, err)
+	require.Len(t, records, len(want))
+	kernel := l.host.Nft("list table ip nftfw")
+	for _, r := range records {
+		matches := want[r.Prefix.Addr()]
+		require.Equal(t, matches, r.Matches, r.Prefix)
+		require.Equal(t, matches >= 3, len(r.Files) == 1, r.Prefix)
+		require.Equal(t, matches >= 10, r.Ports.IsAll(), r.Prefix)
+		require.Equal(t, matches >= 3, strings.Contains(kernel, r.Prefix.Addr().String()+",") || strings.Contains(kernel, r.Prefix.Addr().String()+" }"), r.Prefix)
+	}
+	assert.EqualValues(t, 1, l.Stats().Loads, "no ban is a load")
+}
+
 func TestAnIncidentIsAWindow(t *testing.T) {
 	l := newLab(t)
-	l.ahead.Store(int64(time.Until(time.Now().Truncate(window).Add(window + time.Minute))))
+	l.ahead.Store(int64(time.Until(time.Now().Truncate(evidence.IncidentWindow).Add(evidence.IncidentWindow + time.Minute))))
 	l.run(RunOptions{})
 	for i, step := range []time.Duration{0, 10 * time.Minute, 10 * time.Minute} {
 		l.ahead.Add(int64(step))
@@ -220,34 +258,41 @@ func TestRunPicksUpPatternsFeedsAndLogins(t *testing.T) {
 	l.await("expiry", func() bool { return l.Stats().Expired > 0 && !l.inKernel("blacklist", "203.0.113.1") })
 }
 
-func TestRunFollowsTheJournal(t *testing.T) {
-	testenv.Tool(t, "journalctl")
-	remote := testenv.Tool(t, "systemd-journal-remote")
-	l := newLab(t)
-	l.write("etc/patterns.d/ssh.patterns", "file = "+l.path("log/absent")+"\njournal = _UID=0 _COMM=sshd\nports = 22\nfailed from __IP__$\n")
-	require.NoError(t, os.Mkdir(l.path("journal"), 0o755))
-	entries := 0
-	log := func(uid int, addr string) {
-		var export strings.Builder
-		for range 3 {
-			entries++
-			fmt.Fprintf(&export, "__REALTIME_TIMESTAMP=%d000000\n__MONOTONIC_TIMESTAMP=%[1]d\n_BOOT_ID=%032d\n_UID=%d\n_COMM=sshd\nMESSAGE=failed from %s\n\n", entries, 1, uid, addr)
-		}
-		l.write("export", export.String())
-		out, err := exec.Command(remote, "--output", l.path("journal/a.journal"), l.path("export")).CombinedOutput()
-		require.NoError(t, err, "%s", out)
+// journal adds three failures to the journal, as a process with this user id logs them.
+func (l *lab) journal(uid int, addr string) {
+	testenv.Tool(l, "journalctl")
+	remote := testenv.Tool(l, "systemd-journal-remote")
+	require.NoError(l, os.MkdirAll(l.path("journal"), 0o755))
+	var export strings.Builder
+	for range 3 {
+		fmt.Fprintf(&export, "__REALTIME_TIMESTAMP=%d\n__MONOTONIC_TIMESTAMP=%d\n_BOOT_ID=%032d\n_UID=%d\n_COMM=sshd\nMESSAGE=failed from %s\n\n",
+			time.Now().UnixMicro(), lineNumber.Add(1), 1, uid, addr)
 	}
-	log(0, bystander)
-	stop := l.run(RunOptions{})
-	log(1000, bystander)
-	log(0, offender4)
-	l.awaitBan(offender4)
-	stop()
-	log(0, offender6)
-	l.run(RunOptions{})
-	l.awaitBan(offender6)
-	assert.Equal(t, 3, l.record(offender4).Matches)
-	assert.Zero(t, l.record(bystander).Matches)
+	l.write("export", export.String())
+	out, err := exec.Command(remote, "--output", l.path("journal/a.journal"), l.path("export")).CombinedOutput()
+	require.NoError(l, err, "%s", out)
+}
+
+func TestRunFollowsTheJournal(t *testing.T) {
+	for name, log := range map[string]string{"without a log": "log/absent", "beside an empty, stale log": "log/auth.log"} {
+		t.Run(name, func(t *testing.T) {
+			l := newLab(t)
+			l.age("log/auth.log", 30*day)
+			l.write("etc/patterns.d/ssh.patterns", "file = "+l.path(log)+"\njournal = _UID=0 _COMM=sshd\nports = 22\nfailed from __IP__$\n")
+			l.journal(0, bystander)
+			stop := l.run(RunOptions{})
+			l.journal(1000, bystander)
+			l.journal(0, offender4)
+			l.awaitBan(offender4)
+			assert.Contains(t, l.status().Sources[0].Name, "journal")
+			stop()
+			l.journal(0, offender6)
+			l.run(RunOptions{})
+			l.awaitBan(offender6)
+			assert.Equal(t, 3, l.record(offender4).Matches)
+			assert.Zero(t, l.record(bystander).Matches)
+		})
+	}
 }
 
 func TestAFleetsBansAndLiftsBecomeFiles(t *testing.T) {
@@ -266,7 +311,7 @@ func TestAFleetsBansAndLiftsBecomeFiles(t *testing.T) {
 		require.NoError(t, err)
 	}
 	now, key := time.Now(), ipdb.Key{Prefix: l.prefix(offender4)}
-	share(key, ipdb.Tally{Count: 2, Incidents: 1, First: now, Last: now, Terms: l.terms(3), Labels: []string{"web"}, Ports: []uint16{80}})
+	share(key, ipdb.Tally{Count: 2, Incidents: 1, First: now, Last: now, Terms: l.config.terms(), Labels: []string{"web"}, Ports: []uint16{80}})
 	l.offend(offender4, 1)
 	l.awaitBan(offender4)
 	assert.Equal(t, "web,ssh 2 3 22,80 0 1 0", l.rowText(offender4))

@@ -11,12 +11,14 @@ import (
 	"net/netip"
 	"path/filepath"
 	"slices"
+	"time"
 
 	"github.com/nftward/nftward/firewall"
+	"github.com/nftward/nftward/firewall/nftfw/internal/banfiles"
+	"github.com/nftward/nftward/firewall/nftfw/internal/evidence"
 	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/patterns"
-	"github.com/nftward/nftward/patterns/logtail"
 )
 
 // ScanOptions are the optional settings of [Firewall.Blacklist].
@@ -63,7 +65,7 @@ func (f *Firewall) Blacklist(ctx context.Context, opts ScanOptions) (result Scan
 		return f.dryScan(ctx, chosen)
 	}
 	queued, err := f.submit(ctx, actionBlacklist, chosen == nil, func(ctx context.Context) error {
-		return f.blacklist(ctx, cmp.Or(chosen, new(patterns.File)).Name, &result)
+		return f.blacklist(ctx, chosen, &result)
 	})
 	if result.Queued = queued; err == nil && !queued {
 		f.updateFeeds(ctx, &result.Report)
@@ -89,29 +91,50 @@ func (f *Firewall) choosePattern(name string) (chosen *patterns.File, _ error) {
 	return nil, Problem{File: f.patternsDir(), Cause: "there is no pattern file " + diag.Quote(name), Remedy: "give its name without .patterns"}
 }
 
-func (f *Firewall) blacklist(ctx context.Context, only string, result *ScanResult) error {
+// blacklist is a scan, for one pattern file or for nil all. It is safe to repeat.
+func (f *Firewall) blacklist(ctx context.Context, chosen *patterns.File, result *ScanResult) error {
 	f.endLapsedPause(ctx, &result.Report)
 	if f.switchedOff(firewall.Blacklist, &result.Report) {
 		return nil
 	}
-	start := f.now()
-	sources := f.sources(f.readPatterns(&result.Report))
-	return f.withDatabase(ctx, &result.Report, func(db *database) error {
-		s := &scan{firewall: f, db: db, only: only, number: scanIncident(start), result: result}
-		if err := s.run(ctx, sources); err != nil {
+	l, start := f.newLogs(f.readPatterns(&result.Report)), f.now()
+	l.policy.Scan = start
+	return f.heldTurn(&result.Report)(ctx, func(db *evidence.DB) error {
+		s := &scan{logs: l, db: db, chosen: chosen, result: result}
+		store := logStore{l, l.scanInputs(chosen, &result.Report), db.Checkpoint, s.commit}
+		if err := l.readOnce(ctx, store, &result.Report); err != nil {
 			return err
 		}
-		return f.enforceAndLoad(ctx, db, func(done fileChanges) error {
-			restored, syncErr := f.syncCheck(ctx, db, unlimited)
-			expired, expiryErr := f.expireBans(ctx, start)
-			result.problem(errors.Join(syncErr, expiryErr))
-			result.Added, result.Expired = slices.Concat(done.added, restored.added), prefixesOf(expired)
-			if len(done.names)+len(restored.names)+len(expired) == 0 && !f.trialIsOver() {
+		if !s.committed { // matches may have been deferred
+			if err := s.commit(ctx, new(batch)); err != nil {
+				return err
+			}
+		}
+		return f.enforce(ctx, db, unlimited, func(done banfiles.Changes) error {
+			result.Added = append(result.Added, done.Added...)
+			result.problem(f.maintainBans(ctx, db, start, result))
+			if !needsLoad(done) && len(result.Added)+len(result.Expired) == 0 && !f.trialIsOver() {
 				return nil
 			}
 			return f.loadUnlessPaused(ctx, firewall.Blacklist, &result.Report)
 		})
 	})
+}
+
+// maintainBans is the part of a scan that a service does on time.
+func (f *Firewall) maintainBans(ctx context.Context, db *evidence.DB, at time.Time, result *ScanResult) error {
+	removeAll(f.findLeftovers())
+	held := func(_ context.Context, use func(*evidence.DB) error) error { return use(db) }
+	syncErr := f.syncCheck(ctx, held, func(bans []banfiles.Ban) error {
+		done, err := f.writeBans(ctx, bans, unlimited)
+		result.Added = append(result.Added, done.Added...)
+		return err
+	})
+	never, listErr := f.exempt.neverBan()
+	due, dueErr := f.dueBans(never, at)
+	expired, err := f.bans.End(ctx, due, at)
+	result.Expired = append(result.Expired, expired...)
+	return errors.Join(syncErr, listErr, dueErr, err)
 }
 
 func (f *Firewall) switchedOff(s firewall.Section, report *Report) bool {
@@ -130,104 +153,66 @@ func (f *Firewall) trialIsOver() bool {
 	return !until.IsZero() && !f.now().Before(until)
 }
 
-// maxFindings bounds the memory of a scan, which commits when it has so many.
-const maxFindings = 50_000
+// deferredCheckpoint has the matches that a scan for one pattern file left for the others.
+const deferredCheckpoint = "nftfw/deferred"
 
-// A scan reads all logs once, and as a rule commits once.
+// A deferredMatch is stored as JSON.
+type deferredMatch struct {
+	Addr    netip.Addr     `json:"addr"`
+	Log     string         `json:"log"`
+	Pattern string         `json:"pattern"`
+	Ports   evidence.Ports `json:"ports,omitempty"` // none for "ports = update"
+	Count   int            `json:"count"`
+}
+
+// A scan commits the batches of one reading of the logs.
 type scan struct {
-	firewall *Firewall
-	db       *database
-	only     string
-	number   incident
-	result   *ScanResult
-
-	found    findings
-	deferred []finding
-	readers  []*reader
+	logs      *logs
+	db        *evidence.DB
+	chosen    *patterns.File
+	result    *ScanResult
+	committed bool
 }
 
-func (s *scan) run(ctx context.Context, sources []*source) error {
-	stored, err := s.db.Checkpoint(ctx, markDeferred)
+func (s *scan) commit(ctx context.Context, b *batch) error {
+	found, err := s.deferred(ctx)
 	if err != nil {
 		return err
-	} else if len(stored) > 0 && json.Unmarshal(stored, &s.deferred) != nil {
-		s.deferred = nil
-		s.result.problem(errors.New("the matches that an earlier scan left are unreadable, and do not count"))
 	}
-	for _, src := range sources {
-		if s.only != "" && !slices.ContainsFunc(src.files, func(file *patterns.File) bool { return file.Name == s.only }) {
-			continue
-		}
-		r := s.firewall.newReader(src)
-		if _, err := r.resume(ctx, s.db, readsHistory(src)); errors.As(err, new(Problem)) {
-			s.result.problem(err)
-			continue
-		} else if err != nil {
-			return err
-		}
-		s.readers = append(s.readers, r)
-		var commitErr error
-		err := s.firewall.readLog(ctx, r, readsHistory(src), &s.result.Report, func(chunk logtail.Chunk) error {
-			if r.match(chunk, &s.found); len(s.found.list) >= maxFindings {
-				commitErr = s.commit(ctx)
-			}
-			return commitErr
-		})
-		if err := cmp.Or(commitErr, ctx.Err()); err != nil {
-			return err
-		}
-		s.result.problem(src.failed(err))
-	}
-	return s.commit(ctx)
-}
-
-func readsHistory(s *source) bool {
-	return s.journal == nil && !slices.ContainsFunc(s.files, isShipped)
-}
-
-// readLog hands over what a source has now.
-func (f *Firewall) readLog(ctx context.Context, r *reader, history bool, report *Report, handle func(logtail.Chunk) error) error {
-	r.noteIfAbsent(report)
-	log := f.open(r.source, history)
-	if f.opts.Progress == nil {
-		return log.Read(ctx, r.position, handle)
-	}
-	var backlog logtail.Backlog
-	if r.journal == nil {
-		backlog, _ = log.Behind(ctx, r.position) // Read has the same error
-	}
-	var done int64
-	return log.Read(ctx, r.position, func(chunk logtail.Chunk) error {
-		done += int64(len(chunk.Lines))
-		f.opts.Progress(r.name(), done, backlog.Bytes)
-		return handle(chunk)
-	})
-}
-
-func (s *scan) commit(ctx context.Context) (err error) {
-	var due, later []finding
-	for _, one := range slices.Concat(s.deferred, s.found.list) {
-		if s.only == "" || one.Pattern == s.only {
-			due = append(due, one)
+	var due []ipdb.Offence
+	var later []deferredMatch
+	for _, o := range append(found, b.Found...) {
+		if s.chosen == nil || o.Label == s.chosen.Name {
+			due = append(due, o)
 		} else {
-			later = append(later, one)
+			later = append(later, deferredMatch{o.Addr, o.Origin, o.Label, s.logs.policy.Ports[o.Label], o.Count})
 		}
 	}
-	marks := []ipdb.Checkpoint{{Name: markDeferred}}
+	checkpoints := slices.Clip(b.Checkpoints)
 	if len(later) > 0 {
-		if marks[0].Value, err = json.Marshal(later); err != nil {
-			return err
+		value, _ := json.Marshal(later) // addresses, strings and numbers cannot fail
+		checkpoints = append(checkpoints, ipdb.Checkpoint{Name: deferredCheckpoint, Value: value})
+	} else {
+		checkpoints = append(checkpoints, ipdb.Checkpoint{Name: deferredCheckpoint})
+	}
+	counted, err := s.logs.count(ctx, s.db, due, checkpoints)
+	s.db.KeepLines(ctx, counted)
+	s.result.Counted, s.committed = s.result.Counted+counted.Matches, true
+	return err
+}
+
+func (s *scan) deferred(ctx context.Context) (found []ipdb.Offence, _ error) {
+	stored, err := s.db.Checkpoint(ctx, deferredCheckpoint)
+	var matches []deferredMatch
+	if len(stored) > 0 && json.Unmarshal(stored, &matches) != nil {
+		s.result.problem(errors.New("the matches that an earlier scan left are unreadable, and do not count"))
+		return nil, nil
+	}
+	for _, m := range matches {
+		found = append(found, ipdb.Offence{Addr: m.Addr, Origin: m.Log, Label: m.Pattern, Count: m.Count})
+		if _, known := s.logs.policy.Ports[m.Pattern]; !known { // its file has gone since
+			s.logs.policy.Ports[m.Pattern] = m.Ports
 		}
 	}
-	for _, r := range s.readers {
-		marks = append(marks, r.marks()...)
-	}
-	counted, err := s.firewall.count(ctx, s.db, due, s.number, marks)
-	if err != nil {
-		return err
-	}
-	s.firewall.keepLines(ctx, s.db, counted)
-	s.result.Counted += total(counted)
-	s.found, s.deferred = findings{}, later
-	return nil
+	return found, err
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/patterns"
+	"github.com/nftward/nftward/patterns/logtail"
 	"github.com/nftward/nftward/patterns/stock"
 )
 
@@ -84,6 +85,24 @@ func TestExemptAddressesAreNeverBanned(t *testing.T) {
 	assert.EqualValues(t, 1, l.Stats().Lifts)
 	assert.Zero(t, l.Stats().Expired, "it ended before its time")
 	l.reaches(offender6, 22)
+}
+
+func TestTranslatedAddressesCountSingly(t *testing.T) {
+	l := newLab(t)
+	for i := range 5 {
+		l.offend(fmt.Sprint("64:ff9b::c633:640", i), 1)
+		l.offend(fmt.Sprint("2001:0:c633:6401::", i+1), 1)
+	}
+	assert.Empty(t, l.scan().Added)
+	l.offend("64:ff9b::c633:6401", 2)
+	one := netip.MustParsePrefix("64:ff9b::c633:6401/128")
+	assert.Equal(t, []netip.Prefix{one}, l.scan().Added)
+	assert.Equal(t, one, l.prefix("64:ff9b::c633:6401"))
+
+	l.login("64:ff9b::c633:6409", time.Now())
+	result, err := l.Whitelist(t.Context())
+	require.NoError(t, err)
+	assert.Equal(t, []netip.Prefix{netip.MustParsePrefix("64:ff9b::c633:6409/128")}, result.Added, "a login lets in no stranger")
 }
 
 func TestUpdatesProlongBansAndStartNone(t *testing.T) {
@@ -251,9 +270,12 @@ func TestOnePatternLeavesTheOthersTheirLines(t *testing.T) {
 func TestShippedPatternsSkipTheHistory(t *testing.T) {
 	file, err := stock.Load("openssh")
 	require.NoError(t, err)
-	assert.False(t, readsHistory(&source{files: []*patterns.File{file}}))
+	readsHistory := func() bool {
+		return newLab(t).newLogs([]*patterns.File{file}).scanInputs(nil, new(Report))[0].Source.(logtail.Files).FromStart
+	}
+	assert.False(t, readsHistory())
 	file.Glob = "/elsewhere"
-	assert.True(t, readsHistory(&source{files: []*patterns.File{file}}))
+	assert.True(t, readsHistory())
 }
 
 func TestTidy(t *testing.T) {
@@ -285,10 +307,8 @@ func TestTrimSparesBansAndTheLatestRows(t *testing.T) {
 		l.addRow(fmt.Sprint("203.0.113.", i), 1, 1, time.Duration(i)*time.Hour)
 	}
 	l.write("etc/blacklist.d/203.0.113.4", "")
-	db, err := l.database(t.Context())
-	require.NoError(t, err)
 	for _, step := range []struct{ keep, deleted int }{{5, 0}, {2, 2}, {2, 0}} {
-		deleted, err := l.trim(t.Context(), db, step.keep)
+		deleted, err := l.trim(t.Context(), l.freshTurn(new(Report)), step.keep)
 		require.NoError(t, err)
 		assert.Equal(t, step.deleted, deleted)
 	}

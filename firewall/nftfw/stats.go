@@ -2,7 +2,11 @@
 
 package nftfw
 
-import "sync/atomic"
+import (
+	"sync/atomic"
+
+	"github.com/nftward/nftward/firewall/nftfw/internal/banfiles"
+)
 
 // Stats count what one [Firewall] has done since it was opened.
 type Stats struct {
@@ -23,8 +27,9 @@ type Stats struct {
 }
 
 type counters struct {
-	logBytes, offences, exempted, bans, lifts, expired, loads, loadFailures, repairs atomic.Uint64
+	logBytes, offences, exempted, loads, loadFailures, repairs atomic.Uint64
 
+	files            banfiles.Counts
 	banned, problems atomic.Int64
 	paused           atomic.Bool
 }
@@ -34,7 +39,7 @@ func (f *Firewall) Stats() Stats {
 	c := f.stats
 	return Stats{
 		LogBytes: c.logBytes.Load(), Offences: c.offences.Load(), Exempted: c.exempted.Load(),
-		Bans: c.bans.Load(), Lifts: c.lifts.Load(), Expired: c.expired.Load(),
+		Bans: c.files.Bans.Load(), Lifts: c.files.Lifts.Load(), Expired: c.files.Expired.Load(),
 		Loads: c.loads.Load(), LoadFailures: c.loadFailures.Load(), Repairs: c.repairs.Load(),
 		Banned: int(c.banned.Load()), Problems: int(c.problems.Load()), Paused: c.paused.Load(),
 	}

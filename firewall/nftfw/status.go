@@ -3,6 +3,7 @@
 package nftfw
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -14,6 +15,9 @@ import (
 	"github.com/nftward/nftward/blacknets/feed"
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/firewall/install"
+	"github.com/nftward/nftward/firewall/nftfw/internal/evidence"
+	"github.com/nftward/nftward/ipdb"
+	"github.com/nftward/nftward/patterns/logtail"
 )
 
 // Status is the state of an installation.
@@ -62,7 +66,7 @@ type SourceStatus struct {
 	// Paths are the logs that exist.
 	Paths []string `json:"paths,omitempty"`
 	// Behind is how many bytes are unread. A service reports lines without
-	// matches as read within 5 seconds.
+	// matches as read within 10 seconds.
 	Behind int64 `json:"behind"`
 }
 
@@ -76,7 +80,7 @@ func (f *Firewall) Status(ctx context.Context) (s Status, _ error) {
 	s.LastLoad, s.TrialUntil, s.Held = installed.Changed, installed.TrialUntil, installed.Held
 	s.PausedUntil, s.Paused = f.paused()
 	var problems Problems
-	s.Running, problems, err = f.serviceState()
+	s.Running, problems, err = readStatusFile(f.state(serviceFile))
 	s.add(Report{Problems: problems})
 	s.problem(withRemedy(err))
 	if err := f.in.Check(ctx); errors.Is(err, install.ErrDrift) || errors.Is(err, install.ErrNotLoaded) {
@@ -95,7 +99,7 @@ func (f *Firewall) Status(ctx context.Context) (s Status, _ error) {
 	}
 	f.feedStatus(&s)
 	s.problem(f.sourceStatus(ctx, &s))
-	kept, _ := filepath.Glob(f.state(databaseFile) + ".damaged*")
+	kept, _ := filepath.Glob(f.state(evidence.File) + ".damaged*")
 	for _, path := range kept {
 		if !strings.HasSuffix(path, "-journal") && !strings.HasSuffix(path, "-wal") && !strings.HasSuffix(path, "-shm") {
 			s.problem(keptAside(path))
@@ -165,7 +169,7 @@ func (f *Firewall) listStatus(section firewall.Section) (ListStatus, error) {
 }
 
 func (f *Firewall) feedStatus(s *Status) {
-	feeds, err := f.feeds(f.newNeverBan, nil)
+	feeds, err := f.feeds(nil)
 	s.problem(err)
 	for _, one := range feeds {
 		status, err := one.Status()
@@ -177,18 +181,26 @@ func (f *Firewall) feedStatus(s *Status) {
 }
 
 func (f *Firewall) sourceStatus(ctx context.Context, s *Status) error {
-	sources := f.sources(f.readPatterns(&s.Report))
-	return f.withMarks(ctx, true, func(marks markStore) error {
-		for _, src := range sources {
-			src.noteIfAbsent(&s.Report)
-			r := f.newReader(src)
-			if _, err := r.resume(ctx, marks, readsHistory(src)); err != nil {
+	l := f.newLogs(f.readPatterns(&s.Report))
+	return f.records.WithStore(ctx, func(checkpoints ipdb.Store) error {
+		store := logStore{logs: l, inputs: l.scanInputs(nil, &s.Report), stored: checkpoints.Checkpoint}
+		for i, input := range store.inputs {
+			position, err := store.Checkpoint(ctx, input.Former.Position)
+			if err == nil && len(position) == 0 {
+				position, err = store.Checkpoint(ctx, input.Checkpoints.Position)
+			}
+			if err != nil {
 				return err
 			}
-			backlog, err := f.open(src, readsHistory(src)).Behind(ctx, r.position)
-			s.problem(src.failed(err))
-			status := SourceStatus{Name: src.name(), Paths: backlog.Paths, Behind: backlog.Bytes}
-			for _, file := range src.files {
+			g, source := l.groups[i], input.Source
+			status := SourceStatus{Name: cmp.Or(g.Glob, g.Name())}
+			if input.Fallback != nil && (logtail.IsJournalPosition(position) || len(position) == 0 && !logExists(g.Glob)) {
+				status.Name, source = journalName(g), input.Fallback.Journal
+			}
+			backlog, err := source.Behind(ctx, position)
+			s.problem(l.failed(input.Name, err))
+			status.Paths, status.Behind = backlog.Paths, backlog.Bytes
+			for _, file := range g.Files {
 				status.Patterns = append(status.Patterns, file.Name)
 			}
 			s.Sources = append(s.Sources, status)

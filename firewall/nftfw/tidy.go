@@ -4,9 +4,15 @@ package nftfw
 
 import (
 	"context"
-	"database/sql"
-	"errors"
-	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nftward/nftward/firewall"
+	"github.com/nftward/nftward/firewall/nftfw/internal/evidence"
+	"github.com/nftward/nftward/internal/atomicfile"
 )
 
 // A TidyResult says what [Firewall.Tidy] did.
@@ -20,98 +26,123 @@ type TidyResult struct {
 // It deletes any but the latest million too, and spares those that have a file in
 // blacklist.d.
 func (f *Firewall) Tidy(ctx context.Context) (result TidyResult, err error) {
-	queued, err := f.submit(ctx, actionTidy, true, func(ctx context.Context) (err error) {
-		result.Deleted, err = f.tidy(ctx, &result.Report)
+	queued, err := f.submit(ctx, actionTidy, true, func(ctx context.Context) error {
+		removeAll(f.findLeftovers())
+		deleted, err := f.tidy(ctx, f.heldTurn(&result.Report), f.now())
+		result.Deleted += deleted
 		return err
 	})
 	result.Queued = queued
 	return result, err
 }
 
-func (f *Firewall) tidy(ctx context.Context, report *Report) (deleted int, err error) {
-	c, now := &f.config, f.now()
-	err = f.withDatabase(ctx, report, func(db *database) error {
-		var old []*row
-		err := eachRow(ctx, db.DB(), func(r *row) { old = append(old, r) },
-			`WHERE ?1 AND last < ?2 OR ?3 AND last < ?4 AND (?5 = 0 OR incidents <= ?5) AND (?6 = 0 OR matchcount <= ?6)`,
-			c.CleanBefore > 0, now.Add(-c.CleanBefore).Unix(),
-			c.CleanByCount > 0 && c.CleanIncidents+c.CleanMatches > 0, now.Add(-c.CleanByCount).Unix(), c.CleanIncidents, c.CleanMatches)
-		if err != nil {
-			return err
-		}
-		gone, err := f.deleteUnlisted(ctx, db, old)
-		if err != nil {
-			return err
-		}
-		f.forgetLines(ctx, db, gone)
-		surplus, err := f.trim(ctx, db, keptRows)
-		if deleted = len(gone) + surplus; err != nil {
-			return err
-		}
-		return db.Prune(ctx, now)
-	})
-	return deleted, err
+func (f *Firewall) tidy(ctx context.Context, t turn, now time.Time) (int, error) {
+	c := &f.config
+	var old []evidence.Filter
+	if c.CleanBefore > 0 {
+		old = append(old, evidence.Before(now.Add(-c.CleanBefore), 0, 0))
+	}
+	if c.CleanByCount > 0 && c.CleanIncidents+c.CleanMatches > 0 {
+		old = append(old, evidence.Before(now.Add(-c.CleanByCount), c.CleanIncidents, c.CleanMatches))
+	}
+	deleted, err := f.deleteUnlisted(ctx, t, old...)
+	if err != nil {
+		return deleted, err
+	}
+	surplus, err := f.trim(ctx, t, keptRows)
+	if err == nil {
+		err = f.prune(ctx, t, now)
+	}
+	return deleted + surplus, err
 }
 
 // keptRows bounds what a sender with endless addresses leaves in the table.
 const keptRows = 1_000_000
 
 // trim deletes the rows without a file that are older than the latest keep.
-func (f *Firewall) trim(ctx context.Context, db *database, keep int) (deleted int, _ error) {
-	const page = 50_000
-	var oldest int64
-	err := patiently(ctx, func() error {
-		return db.DB().QueryRowContext(ctx, `SELECT ifnull(CAST(last AS INT), 0) FROM blacklist
-			WHERE (SELECT count(*) FROM blacklist) > ?1 ORDER BY 1 DESC LIMIT 1 OFFSET ?1 - 1`, keep).Scan(&oldest)
+func (f *Firewall) trim(ctx context.Context, t turn, keep int) (int, error) {
+	var size int
+	err := t(ctx, func(db *evidence.DB) (err error) {
+		size, err = db.Len(ctx)
+		return err
 	})
-	if errors.Is(err, sql.ErrNoRows) {
+	if size <= keep {
+		return 0, err
+	}
+	dates := make([]int64, 0, size)
+	for rows, err := range t.pages(ctx, evidence.Since(time.Time{})) {
+		if err != nil {
+			return 0, err
+		}
+		for _, r := range rows {
+			dates = append(dates, r.Last.Unix())
+		}
+	}
+	if len(dates) <= keep {
 		return 0, nil
 	}
-	for after := ""; err == nil; {
-		var old []*row
-		err = eachRow(ctx, db.DB(), func(r *row) { old = append(old, r) }, `WHERE last < ? AND ip > ? ORDER BY ip LIMIT ?`, oldest, after, page)
-		if err != nil || len(old) == 0 {
-			break
-		}
-		var gone []netip.Prefix
-		if gone, err = f.deleteUnlisted(ctx, db, old); err == nil {
-			deleted, after = deleted+len(gone), old[len(old)-1].ip
-		}
+	slices.Sort(dates)
+	deleted, err := f.deleteUnlisted(ctx, t, evidence.Before(time.Unix(dates[len(dates)-keep], 0), 0, 0))
+	if deleted > 0 {
+		f.log.WarnContext(ctx, "the database is full, so the oldest records without a ban were deleted", "records", deleted)
 	}
-	if err != nil || deleted == 0 {
-		return deleted, err
-	}
-	f.log.WarnContext(ctx, "the database is full, so the oldest records without a ban were deleted", "records", deleted)
-	f.forgetLines(ctx, db, nil) // the stores bound themselves when they are pruned
-	return deleted, db.Prune(ctx, f.now())
+	return deleted, err
 }
 
-// deleteUnlisted deletes the rows that have no file. What the engine still has of
-// one is dropped at its next match: see adoptRows.
-func (f *Firewall) deleteUnlisted(ctx context.Context, db *database, rows []*row) (gone []netip.Prefix, _ error) {
-	if len(rows) == 0 {
-		return nil, nil
-	}
-	listed, err := f.listed()
-	if err != nil {
-		return nil, err
-	}
-	err = patiently(ctx, func() error {
-		tx, err := db.DB().BeginTx(ctx, nil)
-		if err != nil {
+func (f *Firewall) deleteUnlisted(ctx context.Context, t turn, filters ...evidence.Filter) (deleted int, err error) {
+	for i := 0; i < len(filters) && err == nil; i++ {
+		err = f.eachUnlisted(ctx, t, filters[i], func(db *evidence.DB, rows []evidence.Row) error {
+			n, err := db.Delete(ctx, filters[i], rows)
+			deleted += n
 			return err
-		}
-		defer func() { _ = tx.Rollback() }()
-		gone = nil
-		for _, r := range rows {
-			if listed[r.prefix] {
-				continue
-			} else if _, err := tx.ExecContext(ctx, deleteRow, r.ip); err != nil {
-				return err
-			}
-			gone = append(gone, r.prefix)
-		}
-		return tx.Commit()
+		})
+	}
+	return deleted, err
+}
+
+func (f *Firewall) prune(ctx context.Context, t turn, now time.Time) error {
+	var prune func() error
+	err := t(ctx, func(db *evidence.DB) error {
+		prune = db.Pruner(ctx, now)
+		return nil
 	})
-	return gone, err
+	if err != nil {
+		return err
+	}
+	return f.patiently(ctx, prune)
+}
+
+// findLeftovers removes the temporary files of writers that were killed. It returns
+// the temporary directories of [ruledir.Dir.WriteAuto], for removal under the lock.
+func (f *Firewall) findLeftovers() (dirs []string) {
+	for _, dir := range []string{"", "install.d", "trial.d", feedCopiesDir, feedListsDir} {
+		atomicfile.RemoveLeftovers(filepath.Join(f.state(dir), "*"))
+	}
+	if f.config.Conf != "" {
+		atomicfile.RemoveLeftovers(f.config.Conf)
+	}
+	for _, list := range []firewall.Section{firewall.Whitelist, firewall.Blacklist} {
+		dir, err := os.Open(f.sectionDir(list))
+		if err != nil {
+			continue
+		}
+		names, _ := dir.Readdirnames(-1) // leftovers only take up room, so no failure matters
+		dir.Close()
+		names = slices.DeleteFunc(names, func(name string) bool { return !strings.HasSuffix(name, ".tmp") })
+		if len(names) > 0 {
+			atomicfile.RemoveLeftovers(filepath.Join(dir.Name(), "*.auto"))
+		}
+		for _, name := range names {
+			if strings.HasPrefix(name, ".auto.") {
+				dirs = append(dirs, filepath.Join(dir.Name(), name))
+			}
+		}
+	}
+	return dirs
+}
+
+func removeAll(paths []string) {
+	for _, path := range paths {
+		_ = os.RemoveAll(path)
+	}
 }

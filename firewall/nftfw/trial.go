@@ -8,6 +8,8 @@ import (
 	"os/exec"
 	"syscall"
 	"time"
+
+	"github.com/nftward/nftward/internal/backoff"
 )
 
 // Confirm keeps the load that is on trial, and writes [Config.Conf]. Without one,
@@ -45,6 +47,7 @@ func (f *Firewall) WatchTrial(ctx context.Context) error {
 	}
 	var watched, deadline time.Time
 	var failure error
+	delay := backoff.Delay{Min: time.Second, Max: 8 * time.Second}
 	for attempts := 0; attempts < 10; {
 		until, err := f.in.TrialUntil()
 		switch {
@@ -59,10 +62,10 @@ func (f *Firewall) WatchTrial(ctx context.Context) error {
 		if wait <= 0 {
 			if failure = f.rollBack(ctx, until); failure != nil {
 				attempts++
-				wait = time.Duration(attempts) * time.Second
+				wait = delay.Fail()
 			}
 		}
-		if !sleep(ctx, wait) {
+		if !backoff.Sleep(ctx, wait) {
 			return context.Cause(ctx)
 		}
 	}
@@ -93,13 +96,4 @@ func startWatchdog(cmd *exec.Cmd) error {
 	}
 	go func() { _ = cmd.Wait() }() // it logs its own failures
 	return nil
-}
-
-// sleep reports whether the time passed before ctx ended.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
-	}
-	return ctx.Err() == nil
 }

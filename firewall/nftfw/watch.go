@@ -3,6 +3,7 @@
 package nftfw
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,7 +15,6 @@ import (
 	"time"
 
 	"github.com/nftward/nftward/firewall"
-	"github.com/nftward/nftward/ipdb/neverban"
 	"github.com/nftward/nftward/scheduler"
 )
 
@@ -29,7 +29,7 @@ func (s *service) watchLists(ctx context.Context, loaded chan<- struct{}) {
 	job.Ignore = func(path string) bool { return strings.HasPrefix(filepath.Base(path), ".") }
 	job.Do = func(ctx context.Context, trigger scheduler.Trigger) error {
 		if started {
-			return s.f.locked(ctx, func(ctx context.Context) error { s.filesChanged(ctx, trigger); return nil })
+			return s.filesChanged(ctx, trigger)
 		}
 		if err := s.f.locked(ctx, s.start); err != nil {
 			s.end(err)
@@ -40,15 +40,15 @@ func (s *service) watchLists(ctx context.Context, loaded chan<- struct{}) {
 		return nil
 	}
 	const topic = "watching"
-	s.set(ctx, topic, nil)
-	if err := scheduler.Run(ctx, []scheduler.Job{job}, scheduler.Options{Logger: s.log}); err != nil {
-		s.set(ctx, topic, fmt.Errorf("%w; until a reload, changes to the lists take up to 10 s", err))
+	s.status.set(ctx, topic, nil)
+	if err := scheduler.Run(ctx, []scheduler.Job{job}, scheduler.Options{Logger: s.f.log}); err != nil {
+		s.status.set(ctx, topic, fmt.Errorf("%w; until a reload, changes to the lists take up to 10 s", err))
 		job.Paths, job.Every = nil, 10*time.Second
-		s.end(scheduler.Run(ctx, []scheduler.Job{job}, scheduler.Options{Logger: s.log}))
+		s.end(scheduler.Run(ctx, []scheduler.Job{job}, scheduler.Options{Logger: s.f.log}))
 	}
 }
 
-func (s *service) filesChanged(ctx context.Context, trigger scheduler.Trigger) {
+func (s *service) filesChanged(ctx context.Context, trigger scheduler.Trigger) error {
 	in := func(dir string) (names []string) {
 		for _, path := range trigger.Paths {
 			if filepath.Dir(path) == dir {
@@ -58,25 +58,32 @@ func (s *service) filesChanged(ctx context.Context, trigger scheduler.Trigger) {
 		return names
 	}
 	bans := in(s.f.sectionDir(firewall.Blacklist))
-	if (trigger.Rescan || len(bans) < len(trigger.Paths)) && s.f.settingsState() != s.settings {
-		s.end(errRestart)
-		return
-	}
-	for _, list := range []firewall.Section{firewall.Whitelist, firewall.Blacknets} {
-		if trigger.Rescan || len(in(s.f.sectionDir(list))) > 0 {
-			s.loadList(ctx, list)
+	err := s.f.locked(ctx, func(ctx context.Context) error {
+		if (trigger.Rescan || len(bans) < len(trigger.Paths)) && s.f.settingsState() != s.settings {
+			s.end(errRestart)
+			return nil
 		}
-	}
-	// Only a load finds out whether a bad file is still bad.
-	if trigger.Rescan || len(bans) > 0 && (s.dropTrackerIfOvertaken() || s.concernsProblem(bans)) {
-		s.loadList(ctx, firewall.Blacklist)
-	} else {
-		s.editBans(ctx, bans)
-	}
+		for _, list := range lists() {
+			if trigger.Rescan || list != firewall.Blacklist && len(in(s.f.sectionDir(list))) > 0 {
+				s.kernel.loadList(ctx, list)
+			}
+		}
+		return nil
+	})
+	return cmp.Or(err, inTurns(ctx, s.f, bans, func(names []string) error {
+		s.kernel.bansChanged(ctx, names)
+		return nil
+	}))
 }
 
-func (s *service) concernsProblem(names []string) bool {
-	return slices.ContainsFunc(s.problems(firewall.Blacklist.String()), func(p Problem) bool { return slices.Contains(names, filepath.Base(p.File)) })
+// inTurns takes the lock for each part of the work on some files, so that new bans get in between.
+func inTurns[T any](ctx context.Context, f *Firewall, files []T, do func([]T) error) error {
+	for part := range slices.Chunk(files, 2000) {
+		if err := f.locked(ctx, func(context.Context) error { return do(part) }); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // settingsState returns text that changes when a pattern file or a feed's file does.
@@ -99,13 +106,13 @@ func (s *service) runFeeds(ctx context.Context) {
 	if s.never == nil {
 		return
 	}
-	feeds, err := s.f.feeds(func() (*neverban.List, error) { return s.never, nil }, func() {
-		_ = s.f.locked(ctx, func(ctx context.Context) error { s.loadList(ctx, firewall.Blacknets); return nil })
+	feeds, err := s.f.feeds(func() {
+		_ = s.f.locked(ctx, func(ctx context.Context) error { s.kernel.loadList(ctx, firewall.Blacknets); return nil })
 	})
-	s.set(ctx, topicFeeds, err)
+	s.status.set(ctx, topicFeeds, err)
 	var running sync.WaitGroup
 	for _, one := range feeds {
-		running.Go(func() { s.set(ctx, topicFeeds, errors.Join(err, one.Run(ctx))) })
+		running.Go(func() { s.status.set(ctx, topicFeeds, errors.Join(err, one.Run(ctx))) })
 	}
 	running.Wait()
 }

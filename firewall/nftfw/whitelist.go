@@ -13,6 +13,7 @@ import (
 
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/firewall/logins"
+	"github.com/nftward/nftward/firewall/nftfw/internal/banfiles"
 	"github.com/nftward/nftward/firewall/ruledir"
 	"github.com/nftward/nftward/internal/reserved"
 )
@@ -65,7 +66,7 @@ func (f *Firewall) scanLogins(ctx context.Context, start time.Time, result *Scan
 		ports, exists := f.dir.Ports(firewall.Whitelist, ruledir.AutoName(p)) // someone may have narrowed it
 		if entries = append(entries, firewall.Entry{Prefix: p, Ports: ports}); !exists && !slices.Contains(result.Added, p) {
 			result.Added = append(result.Added, p)
-			f.log.InfoContext(ctx, "whitelisted", "address", ipText(p))
+			f.log.InfoContext(ctx, "whitelisted", "address", banfiles.Address(p))
 		}
 	}
 	if result.Counted = len(entries); len(entries) > 0 {
@@ -99,14 +100,14 @@ func isGlobal(addr netip.Addr) bool {
 
 func (f *Firewall) expireLogins(ctx context.Context, at time.Time, result *ScanResult) error {
 	oldest := at.Add(-f.config.WhitelistExpiry)
-	due, err := f.autoFiles(firewall.Whitelist, func(file ruledir.ListFile) bool { return file.Modified.Before(oldest) })
+	files, err := f.dir.ListFiles(firewall.Whitelist)
 	if err != nil {
 		return err
 	}
-	expired, err := f.dir.RemoveListed(firewall.Whitelist, due)
+	expired, err := f.dir.RemoveListed(firewall.Whitelist, slices.DeleteFunc(files, func(file ruledir.ListFile) bool { return !file.Modified.Before(oldest) }))
 	for _, file := range expired {
-		f.log.InfoContext(ctx, "no longer whitelisted", "address", ipText(file.Prefix))
+		f.log.InfoContext(ctx, "no longer whitelisted", "address", banfiles.Address(file.Prefix))
+		result.Expired = append(result.Expired, file.Prefix)
 	}
-	result.Expired = prefixesOf(expired)
 	return err
 }

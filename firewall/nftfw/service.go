@@ -1,0 +1,264 @@
+//go:build linux
+
+package nftfw
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/nftward/nftward/firewall"
+	"github.com/nftward/nftward/firewall/nftfw/internal/banfiles"
+	"github.com/nftward/nftward/firewall/nftfw/internal/evidence"
+	"github.com/nftward/nftward/internal/backoff"
+	"github.com/nftward/nftward/internal/clockjump"
+	"github.com/nftward/nftward/internal/intake"
+	"github.com/nftward/nftward/ipdb"
+	"github.com/nftward/nftward/ipdb/neverban"
+)
+
+// The topics of a service's problems, beside the lists' names.
+const (
+	topicConfig   = "configuration"
+	topicRules    = "rules"
+	topicKernel   = "kernel"
+	topicBans     = "bans"
+	topicPatterns = "patterns"
+	topicFeeds    = "feeds"
+	topicNeverBan = "never-ban"
+	topicFleet    = "fleet"
+	topicRoom     = "room"
+	topicBootFile = "boot file"
+	topicExpiry   = "expiry"
+	topicLog      = "log " // and the input's name
+)
+
+// Why a service ends, to be followed by the next.
+var (
+	errReload  = errors.New("a reload was asked for")
+	errRestart = errors.New("the patterns or feeds have changed")
+)
+
+type startReason uint8
+
+const (
+	starting startReason = iota
+	reloading
+	restarting
+)
+
+// A service is a Run for as long as its configuration, patterns and feeds stay the same.
+type service struct {
+	f      *Firewall
+	opts   RunOptions
+	why    startReason
+	status *statusFile
+	clock  *clockjump.Watch
+	kernel *kernelSync
+	end    context.CancelCauseFunc
+	isUp   bool
+
+	// These are set by start.
+	settings string // see settingsState
+	logs     *logs
+	never    *neverban.List // nil while its file has a mistake
+	loadErr  error
+}
+
+// run returns why the service ended.
+func (s *service) run(outer context.Context) error {
+	ctx, end := context.WithCancelCause(outer)
+	defer end(nil)
+	s.end = end
+	var tasks sync.WaitGroup
+	loaded := make(chan struct{})
+	tasks.Go(func() { s.watchLists(ctx, loaded) })
+	select {
+	case <-ctx.Done():
+	case <-loaded:
+		tasks.Go(func() { s.guard(ctx) })
+		s.catchUp(ctx) // with what a crash left between the database and the files
+		in := s.newIntake(ctx)
+		_ = in.Start(ctx) // it reports its failures, and Run tries again
+		s.isUp = ctx.Err() == nil
+		s.report()
+		tasks.Go(func() {
+			for delay := new(backoff.Delay); ctx.Err() == nil; delay.Wait(ctx) {
+				_ = in.Run(ctx) // it has reported the error
+			}
+		})
+		tasks.Go(func() { s.runFeeds(ctx) })
+		tasks.Go(func() { s.keepUp(ctx) })
+		tasks.Go(func() { s.share(ctx) })
+		select {
+		case <-ctx.Done():
+		case <-s.opts.Reload:
+			end(errReload)
+		}
+	}
+	tasks.Wait()
+
+	// Nothing is lost without this, but the boot file is complete.
+	last, cancel := context.WithTimeout(context.WithoutCancel(outer), 5*time.Second)
+	defer cancel()
+	if s.isUp {
+		s.status.set(last, topicBootFile, s.f.locked(last, s.kernel.saveBans))
+	}
+	return context.Cause(ctx)
+}
+
+// report tells the caller that the service is up, if it is.
+func (s *service) report() {
+	switch {
+	case s.isUp && s.why == starting && s.opts.Ready != nil:
+		s.opts.Ready()
+	case s.isUp && s.why == reloading && s.opts.Reloaded != nil:
+		s.opts.Reloaded(errors.Join(s.status.problems(topicConfig).Err(), s.loadErr))
+	}
+}
+
+// start reads the settings and loads the firewall. The caller holds the lock.
+func (s *service) start(ctx context.Context) (err error) {
+	var report Report
+	s.settings = s.f.settingsState()
+	s.logs = s.f.newLogs(s.f.readPatterns(&report))
+	s.status.keepOnly(func(topic string) bool { return !strings.HasPrefix(topic, topicLog) })
+	s.status.set(ctx, topicPatterns, report.Problems.Err())
+	s.status.note(ctx, report.Notes)
+	s.never, err = s.f.exempt.neverBan()
+	s.status.set(ctx, topicNeverBan, err)
+
+	if _, paused := s.f.paused(); s.why == restarting || s.why == starting && paused {
+		return s.kernel.loadLists(ctx)
+	}
+	s.loadErr = s.kernel.loadEverything(ctx, s.why == starting)
+	if s.loadErr == nil {
+		s.status.set(ctx, topicRules, nil)
+		return nil
+	}
+	if s.why == starting {
+		if errors.Is(s.loadErr, ErrClaimed) {
+			return s.loadErr
+		} else if _, err := s.kernel.reinstall(ctx); err != nil {
+			return s.loadErr
+		}
+	}
+	s.status.set(ctx, topicRules, errors.Join(s.loadErr, Problem{Cause: "the load failed, so the last good rules stay", Remedy: "correct that, and load again"}))
+	return s.kernel.loadLists(ctx)
+}
+
+func (s *service) newIntake(ctx context.Context) *intake.Intake[ipdb.Offence] {
+	store := logStore{logs: s.logs, commit: s.commit, stored: func(ctx context.Context, name string) (value []byte, _ error) {
+		err := s.turn(ctx, func(db *evidence.DB) (err error) {
+			value, err = db.Checkpoint(ctx, name)
+			return err
+		})
+		return value, err
+	}}
+	var report Report
+	for _, g := range s.logs.groups {
+		input := s.logs.input(g, false)
+		noteIfAbsent(g, input, &report)
+		store.inputs = append(store.inputs, input)
+	}
+	s.status.note(ctx, report.Notes)
+	return s.logs.intake(store, func(input string, err error) { s.status.set(ctx, topicLog+input, err) })
+}
+
+// commit takes a batch through the database and blacklist.d into the kernel.
+func (s *service) commit(ctx context.Context, b *batch) error {
+	var enforceErr error
+	err := s.turn(ctx, func(db *evidence.DB) error {
+		if err := b.Check(ctx, db); err != nil {
+			return err
+		}
+		found := b.Found
+		if len(found) > 0 && s.f.dir.Disabled(firewall.Blacklist) {
+			found = nil
+		}
+		counted, err := s.logs.count(ctx, db, found, b.Checkpoints)
+		if counted.Matches > 0 {
+			// A stop gives what has counted a moment to reach the kernel.
+			lasting, cancel := context.WithCancel(context.WithoutCancel(ctx))
+			defer cancel()
+			defer context.AfterFunc(ctx, func() { time.AfterFunc(time.Second, cancel) })()
+			enforceErr = s.enforce(lasting, db)
+			db.KeepLines(lasting, counted)
+		}
+		return err
+	})
+	if enforceErr != nil {
+		s.catchUp(ctx) // the batch has counted, so only this part may be repeated
+	}
+	return err
+}
+
+// enforce takes the records' changes through blacklist.d into the kernel.
+func (s *service) enforce(ctx context.Context, db *evidence.DB) error {
+	return s.f.enforce(ctx, db, s.room(), func(done banfiles.Changes) error {
+		s.kernel.editBans(ctx, done.Names)
+		s.reportRoom(ctx, done)
+		return nil
+	})
+}
+
+// catchUp is enforce for a caller without the lock. A failure is reported, and retried by lookAround.
+func (s *service) catchUp(ctx context.Context) {
+	s.status.set(ctx, topicBans, s.turn(ctx, func(db *evidence.DB) error { return s.enforce(ctx, db) }))
+}
+
+func (s *service) room() int { return s.f.config.MaxBans - int(s.f.stats.banned.Load()) }
+
+func (s *service) reportRoom(ctx context.Context, done banfiles.Changes) {
+	if done.Refused > 0 {
+		s.status.set(ctx, topicRoom, Problem{
+			File: s.f.bans.Path(""), Cause: fmt.Sprintf("it has reached the limit of %d bans, and new ones are left out", s.f.config.MaxBans),
+			Remedy: "raise the limit, or ban wider IPv6 prefixes",
+		})
+	} else if s.room() > 0 {
+		s.status.set(ctx, topicRoom, nil)
+	}
+}
+
+// turn is the service's [turn].
+func (s *service) turn(ctx context.Context, use func(*evidence.DB) error) error {
+	var report Report
+	err := s.f.freshTurn(&report)(ctx, use)
+	s.status.note(ctx, report.Problems)
+	return err
+}
+
+// share runs the fleet's hook, on a new engine whenever the database is replaced.
+func (s *service) share(ctx context.Context) {
+	for delay := new(backoff.Delay); s.opts.Share != nil && ctx.Err() == nil; delay.Wait(ctx) {
+		var db *evidence.DB
+		err := s.turn(ctx, func(open *evidence.DB) error { db = open; return nil })
+		s.status.set(ctx, topicFleet, err)
+		if err == nil {
+			s.status.set(ctx, topicFleet, s.shareWith(ctx, db))
+		}
+	}
+}
+
+func (s *service) shareWith(ctx context.Context, db *evidence.DB) error {
+	shared, cancel := context.WithCancel(ctx)
+	defer cancel()
+	ended := make(chan error, 1)
+	changed := db.Engine().Changed()
+	go func() { ended <- s.opts.Share(shared, db.Engine()) }()
+	for {
+		select {
+		case <-changed:
+			changed = db.Engine().Changed()
+			s.catchUp(ctx)
+		case <-db.Closed():
+			cancel()
+			return <-ended
+		case err := <-ended:
+			return err
+		}
+	}
+}
