@@ -9,15 +9,18 @@ import (
 
 	"github.com/nftward/nftward/blacknets"
 	"github.com/nftward/nftward/blacknets/asn"
+	"github.com/nftward/nftward/internal/backoff"
+	"github.com/nftward/nftward/internal/health"
 	"github.com/nftward/nftward/ipdb/netban"
 	"github.com/nftward/nftward/scheduler"
 )
 
 // asnFiles is an AS database that follows updates of its files.
 type asnFiles struct {
-	paths []string
-	log   *slog.Logger
-	db    atomic.Pointer[asn.DB]
+	paths  []string
+	log    *slog.Logger
+	db     atomic.Pointer[asn.DB]
+	health health.Parts[string]
 }
 
 func (f *asnFiles) load(ctx context.Context) error {
@@ -43,19 +46,26 @@ func (f *asnFiles) Prefixes(ctx context.Context, numbers ...asn.Number) (map[asn
 
 // Run loads the files again when they have changed. If that fails, the last ones stay.
 func (f *asnFiles) Run(ctx context.Context) error {
-	return scheduler.Run(ctx, []scheduler.Job{{
-		Name:  "load the AS database",
-		Paths: f.paths,
+	const watching, loading = "watching the AS database", "loading the AS database"
+	job := scheduler.Job{
+		Name: loading, Paths: f.paths,
 		// Half a TSV file reads like a whole one, so wait for a download to end.
 		Settle: 3 * time.Second, MaxDelay: time.Hour,
 		Do: func(ctx context.Context, _ scheduler.Trigger) error {
+			f.health.Set(ctx, watching, nil)
 			err := f.load(ctx)
+			f.health.Set(ctx, loading, err)
 			if err == nil {
 				f.log.Info("loaded the AS database again")
 			}
-			return err
+			return nil
 		},
-	}}, scheduler.Options{Logger: f.log})
+	}
+	for delay := new(backoff.Delay); ctx.Err() == nil; delay.Wait(ctx) {
+		f.health.Set(ctx, watching, scheduler.Run(ctx, []scheduler.Job{job}, scheduler.Options{Logger: f.log}))
+		job.AtStart = true // a change may have been missed
+	}
+	return nil
 }
 
 // naming adds the systems' names, which a search cluster does not give, to a ranking.

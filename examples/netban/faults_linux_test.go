@@ -193,13 +193,32 @@ func TestBansGoOnWithoutDescriptors(t *testing.T) {
 	l.start()
 	l.fail(5, attacker)
 	l.holds("localban", attacker)
-	var limit unix.Rlimit
-	require.NoError(t, unix.Prlimit(l.process.Process.Pid, unix.RLIMIT_NOFILE, nil, &limit))
-	require.NoError(t, unix.Prlimit(l.process.Process.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: 3, Max: limit.Max}, nil))
+	giveBack := l.takeDescriptors()
 	l.fail(5, visitor)
 	l.holds("localban", visitor+" "+attacker)
-	require.NoError(t, unix.Prlimit(l.process.Process.Pid, unix.RLIMIT_NOFILE, &limit, nil))
+	giveBack()
 	l.shows("netban_enforcing 1")
+}
+
+func (l *lab) takeDescriptors() (giveBack func()) {
+	var limit unix.Rlimit
+	require.NoError(l.t, unix.Prlimit(l.process.Process.Pid, unix.RLIMIT_NOFILE, nil, &limit))
+	require.NoError(l.t, unix.Prlimit(l.process.Process.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: 3, Max: limit.Max}, nil))
+	return func() { require.NoError(l.t, unix.Prlimit(l.process.Process.Pid, unix.RLIMIT_NOFILE, &limit, nil)) }
+}
+
+func TestAFailedWatchOfTheASDatabaseIsRetried(t *testing.T) {
+	l := newLab(t, fromStore)
+	l.start()
+	l.shows("netban_net_enforcing 1")
+	l.expect("neither an MMDB file", func() { l.write("as.tsv", "<html>") })
+	assert.Regexp(t, `(?s)neither an MMDB file.*exit status 1`, l.run("status"))
+
+	giveBack := l.takeDescriptors()
+	l.expect("watching the AS database", func() { require.NoError(t, os.Remove(l.path("as.tsv"))) })
+	l.write("as.tsv", asTable)
+	l.expect("loaded the AS database again", giveBack)
+	l.await("no problems", func() bool { return l.run("status") == "Problems: none\n" })
 }
 
 func TestLeftoversAreRemoved(t *testing.T) {

@@ -137,6 +137,7 @@ func (m *modules) openNet() error {
 	m.checks = append(m.checks, func() error { return errors.Join(guard.Stats().Err, guard.Stats().RankErr) })
 	if module.files != nil {
 		m.workers.Go(module.files.Run)
+		m.checks = append(m.checks, module.files.health.Err)
 	}
 	if m.net.shipIndex != "" {
 		shipper, err := module.shipper(m.store)

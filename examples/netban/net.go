@@ -9,6 +9,7 @@ import (
 	"os"
 
 	"github.com/nftward/nftward/blacknets/asn"
+	"github.com/nftward/nftward/internal/health"
 	"github.com/nftward/nftward/internal/regular"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/ipdb/netban"
@@ -26,7 +27,7 @@ type netModule struct {
 func (c *config) loadNet(ctx context.Context, log *slog.Logger) (m netModule, err error) {
 	m = netModule{config: c, log: log}
 	if len(c.net.databases) > 0 {
-		m.files = &asnFiles{paths: c.net.databases, log: log}
+		m.files = &asnFiles{paths: c.net.databases, log: log, health: health.Parts[string]{Log: log}}
 		if err := m.files.load(ctx); err != nil {
 			return m, fmt.Errorf("asn-database: %w", err)
 		}

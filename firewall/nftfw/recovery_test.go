@@ -14,6 +14,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"golang.org/x/sys/unix"
 
 	"github.com/nftward/nftward/firewall"
 )
@@ -169,6 +170,21 @@ func TestBansGoOnWhenDescriptorsRunOut(t *testing.T) {
 	require.NoError(t, cmd.Process.Signal(syscall.SIGUSR2))
 	l.await("no problems", func() bool { return len(l.status().Problems) == 0 })
 	assert.Equal(t, 3, l.record(offender4).Matches)
+}
+
+func TestAFailedWatchIsRetried(t *testing.T) {
+	l := newLab(t)
+	cmd, ready := l.start("run")
+	ready()
+	var limit unix.Rlimit
+	require.NoError(t, unix.Prlimit(cmd.Process.Pid, unix.RLIMIT_NOFILE, nil, &limit))
+	require.NoError(t, unix.Prlimit(cmd.Process.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: 3, Max: limit.Max}, nil))
+	l.write("etc/whitelist.d/"+bystander, "") // a new directory takes a new watch
+	l.awaitProblem("changes to the lists take up to 10 s")
+
+	require.NoError(t, unix.Prlimit(cmd.Process.Pid, unix.RLIMIT_NOFILE, &limit, nil))
+	l.await("no problems", func() bool { return len(l.status().Problems) == 0 })
+	l.await("the whitelist", func() bool { return l.inKernel("whitelist", bystander) })
 }
 
 func TestLeftoversOfAKillAreRemoved(t *testing.T) {

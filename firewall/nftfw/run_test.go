@@ -87,7 +87,7 @@ func TestAWideFloodIsCountedExactly(t *testing.T) {
 		require.Equal(t, matches >= 10, r.Ports.IsAll(), r.Prefix)
 		require.Equal(t, matches >= 3, strings.Contains(kernel, r.Prefix.Addr().String()+",") || strings.Contains(kernel, r.Prefix.Addr().String()+" }"), r.Prefix)
 	}
-	assert.EqualValues(t, 1, l.Stats().Loads, "no ban is a load")
+	assert.EqualValues(t, 2, l.Stats().Loads, "the start, and a new set for the old rows' ports")
 }
 
 func TestAnIncidentIsAWindow(t *testing.T) {

@@ -33,6 +33,7 @@ const (
 	topicRoom     = "room"
 	topicBootFile = "boot file"
 	topicExpiry   = "expiry"
+	topicWatching = "watching"
 	topicLog      = "log " // and the input's name
 )
 

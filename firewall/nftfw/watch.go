@@ -15,19 +15,15 @@ import (
 	"time"
 
 	"github.com/nftward/nftward/firewall"
+	"github.com/nftward/nftward/internal/backoff"
 	"github.com/nftward/nftward/scheduler"
 )
 
-// watchLists makes the first load once the directories are watched, closes
-// loaded, and then loads each change.
+// watchLists makes the first load once the directories are watched, closes loaded, and
+// then loads each change. While they cannot be watched, it loads them at each new attempt.
 func (s *service) watchLists(ctx context.Context, loaded chan<- struct{}) {
 	started := false
-	job := scheduler.Job{Name: "lists", AtStart: true, Paths: []string{s.f.patternsDir()}}
-	for _, list := range lists() {
-		job.Paths = append(job.Paths, s.f.sectionDir(list))
-	}
-	job.Ignore = func(path string) bool { return strings.HasPrefix(filepath.Base(path), ".") }
-	job.Do = func(ctx context.Context, trigger scheduler.Trigger) error {
+	load := func(ctx context.Context, trigger scheduler.Trigger) error {
 		if started {
 			return s.filesChanged(ctx, trigger)
 		}
@@ -39,12 +35,22 @@ func (s *service) watchLists(ctx context.Context, loaded chan<- struct{}) {
 		close(loaded)
 		return nil
 	}
-	const topic = "watching"
-	s.status.set(ctx, topic, nil)
-	if err := scheduler.Run(ctx, []scheduler.Job{job}, scheduler.Options{Logger: s.f.log}); err != nil {
-		s.status.set(ctx, topic, fmt.Errorf("%w; until a reload, changes to the lists take up to 10 s", err))
-		job.Paths, job.Every = nil, 10*time.Second
-		s.end(scheduler.Run(ctx, []scheduler.Job{job}, scheduler.Options{Logger: s.f.log}))
+	job := scheduler.Job{
+		Name: "lists", AtStart: true, Paths: []string{s.f.patternsDir()},
+		Ignore: func(path string) bool { return strings.HasPrefix(filepath.Base(path), ".") },
+		Do: func(ctx context.Context, trigger scheduler.Trigger) error {
+			s.status.set(ctx, topicWatching, nil)
+			return load(ctx, trigger)
+		},
+	}
+	for _, list := range lists() {
+		job.Paths = append(job.Paths, s.f.sectionDir(list))
+	}
+	for delay := (backoff.Delay{Min: time.Second, Max: 10 * time.Second}); ctx.Err() == nil; delay.Wait(ctx) {
+		if err := scheduler.Run(ctx, []scheduler.Job{job}, scheduler.Options{Logger: s.f.log}); err != nil {
+			err = fmt.Errorf("%w; meanwhile changes to the lists take up to 10 s", err)
+			s.status.set(ctx, topicWatching, errors.Join(err, load(ctx, scheduler.Trigger{Rescan: true})))
+		}
 	}
 }
 
