@@ -187,6 +187,22 @@ func TestAFailedWatchIsRetried(t *testing.T) {
 	l.await("the whitelist", func() bool { return l.inKernel("whitelist", bystander) })
 }
 
+func TestAPatternFileThatBecomesReadableCounts(t *testing.T) {
+	l := newLab(t)
+	text := l.contents("etc/patterns.d/ssh.patterns")
+	l.remove("etc/patterns.d/ssh.patterns")
+	require.NoError(t, os.Symlink(l.path("mounted later/ssh.patterns"), l.path("etc/patterns.d/ssh.patterns")))
+	l.run(RunOptions{})
+	l.awaitProblem("ssh.patterns")
+
+	l.write("mounted later/ssh.patterns", text) // no watch sees this
+	l.await("a ban", func() bool {
+		l.offend(offender4, 1)
+		return l.inKernel("blacklist", offender4)
+	})
+	assert.Empty(t, l.status().Problems)
+}
+
 func TestLeftoversOfAKillAreRemoved(t *testing.T) {
 	leftovers := []string{
 		"etc/blacklist.d/.198.51.100.1.auto.123.tmp", "etc/blacklist.d/.auto.123.tmp/198.51.100.1.auto", "etc/whitelist.d/.auto.123.tmp/198.51.100.1.auto",

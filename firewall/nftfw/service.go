@@ -26,8 +26,7 @@ const (
 	topicRules    = "rules"
 	topicKernel   = "kernel"
 	topicBans     = "bans"
-	topicPatterns = "patterns"
-	topicFeeds    = "feeds"
+	topicSettings = "patterns and feeds"
 	topicNeverBan = "never-ban"
 	topicFleet    = "fleet"
 	topicRoom     = "room"
@@ -63,7 +62,7 @@ type service struct {
 	isUp   bool
 
 	// These are set by start.
-	settings string // see settingsState
+	settings settings
 	logs     *logs
 	never    *neverban.List // nil while its file has a mistake
 	loadErr  error
@@ -91,7 +90,9 @@ func (s *service) run(outer context.Context) error {
 				_ = in.Run(ctx) // it has reported the error
 			}
 		})
-		tasks.Go(func() { s.runFeeds(ctx) })
+		for _, feed := range s.settings.feeds {
+			tasks.Go(func() { _ = feed.Run(ctx) }) // it keeps its failures in its own status
+		}
 		tasks.Go(func() { s.keepUp(ctx) })
 		tasks.Go(func() { s.share(ctx) })
 		select {
@@ -123,12 +124,15 @@ func (s *service) report() {
 
 // start reads the settings and loads the firewall. The caller holds the lock.
 func (s *service) start(ctx context.Context) (err error) {
-	var report Report
-	s.settings = s.f.settingsState()
-	s.logs = s.f.newLogs(s.f.readPatterns(&report))
-	s.status.keepOnly(func(topic string) bool { return !strings.HasPrefix(topic, topicLog) })
-	s.status.set(ctx, topicPatterns, report.Problems.Err())
-	s.status.note(ctx, report.Notes)
+	s.settings = s.f.readSettings(func() {
+		_ = s.f.locked(ctx, func(ctx context.Context) error { s.kernel.loadList(ctx, firewall.Blacknets); return nil })
+	})
+	s.logs = s.f.newLogs(s.settings.patterns)
+	s.status.keepOnly(func(topic string) bool {
+		return !strings.HasPrefix(topic, topicLog)
+	})
+	s.status.set(ctx, topicSettings, s.settings.report.Problems.Err())
+	s.status.note(ctx, s.settings.report.Notes)
 	s.never, err = s.f.exempt.neverBan()
 	s.status.set(ctx, topicNeverBan, err)
 

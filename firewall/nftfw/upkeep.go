@@ -134,6 +134,9 @@ func (s *service) lookAround(ctx context.Context, neverVersion *uint64) {
 	} else if never, _ := s.f.exempt.neverBan(); never != nil {
 		s.end(errRestart)
 	}
+	if s.f.becameReadable(&s.settings) {
+		s.end(errRestart)
+	}
 	if len(s.status.problems(topicBans)) > 0 {
 		s.catchUp(ctx)
 	}

@@ -7,11 +7,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/nftward/nftward/firewall"
@@ -65,7 +63,7 @@ func (s *service) filesChanged(ctx context.Context, trigger scheduler.Trigger) e
 	}
 	bans := in(s.f.sectionDir(firewall.Blacklist))
 	err := s.f.locked(ctx, func(ctx context.Context) error {
-		if (trigger.Rescan || len(bans) < len(trigger.Paths)) && s.f.settingsState() != s.settings {
+		if (trigger.Rescan || len(bans) < len(trigger.Paths)) && s.f.settingsStamp() != s.settings.stamp {
 			s.end(errRestart)
 			return nil
 		}
@@ -90,35 +88,4 @@ func inTurns[T any](ctx context.Context, f *Firewall, files []T, do func([]T) er
 		}
 	}
 	return nil
-}
-
-// settingsState returns text that changes when a pattern file or a feed's file does.
-func (f *Firewall) settingsState() string {
-	var state strings.Builder
-	for _, dir := range []string{f.patternsDir(), f.sectionDir(firewall.Blacknets)} {
-		entries, _ := os.ReadDir(dir) // reading them reports it
-		for _, e := range entries {
-			if isPatternFile(e.Name()) || strings.EqualFold(filepath.Ext(e.Name()), ".feed") {
-				if info, err := os.Stat(filepath.Join(dir, e.Name())); err == nil {
-					fmt.Fprintln(&state, e.Name(), info.Size(), info.ModTime().UnixNano())
-				}
-			}
-		}
-	}
-	return state.String()
-}
-
-func (s *service) runFeeds(ctx context.Context) {
-	if s.never == nil {
-		return
-	}
-	feeds, err := s.f.feeds(func() {
-		_ = s.f.locked(ctx, func(ctx context.Context) error { s.kernel.loadList(ctx, firewall.Blacknets); return nil })
-	})
-	s.status.set(ctx, topicFeeds, err)
-	var running sync.WaitGroup
-	for _, one := range feeds {
-		running.Go(func() { s.status.set(ctx, topicFeeds, errors.Join(err, one.Run(ctx))) })
-	}
-	running.Wait()
 }
