@@ -135,13 +135,8 @@ func (r *reader[T]) placeStandby(ctx context.Context) {
 // scanStandby moves the standby's position up to the first chunk that matches.
 // It reports whether there is one that still stands after syslogDelay. A standby
 // that fails is no fault of the input, since the active source may be all it needs.
-func (r *reader[T]) scanStandby(outer context.Context, run pass) (matched bool) {
+func (r *reader[T]) scanStandby(ctx context.Context, run pass) (matched bool) {
 	s, name := &r.standby, r.standbyName()
-	ctx, stop := context.WithCancel(outer)
-	defer stop()
-	s.mu.Lock()
-	s.stopScan = stop
-	s.mu.Unlock()
 	err := run(ctx, r.standbySource(), r.batcher.get(name), func(chunk logtail.Chunk) error {
 		if len(chunk.Lines) > 0 && r.Fallback.matches(ctx, chunk.Lines) {
 			return errMatched
@@ -165,15 +160,13 @@ func (r *reader[T]) watchStandby(ctx context.Context) bool {
 	s.quiet.Min, s.quiet.Max = minQuiet, maxQuiet
 	quiet := minQuiet
 	for ctx.Err() == nil {
-		s.mu.Lock()
-		wait := quiet - time.Since(s.lastMatch)
-		s.mu.Unlock()
+		scanning, wait := s.prepareScan(ctx, quiet)
 		switch {
 		case len(r.position()) == 0: // nothing is active yet
 			backoff.Sleep(ctx, syslogDelay)
 		case wait > 0 && !r.onJournal():
 			backoff.Sleep(ctx, wait)
-		case r.scanStandby(ctx, followPlain):
+		case r.scanStandby(scanning, followPlain):
 			return true
 		default:
 			quiet = s.quiet.Fail()
@@ -181,6 +174,17 @@ func (r *reader[T]) watchStandby(ctx context.Context) bool {
 		}
 	}
 	return false
+}
+
+// prepareScan returns how long until the file has been quiet, and a context that its next match ends.
+func (s *standby) prepareScan(ctx context.Context, quiet time.Duration) (context.Context, time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.stopScan != nil {
+		s.stopScan()
+	}
+	ctx, s.stopScan = context.WithCancel(ctx)
+	return ctx, quiet - time.Since(s.lastMatch)
 }
 
 // reconsider is called when the standby has matched. It reads the active source
