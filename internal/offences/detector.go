@@ -3,6 +3,7 @@ package offences
 import (
 	"context"
 	"log/slog"
+	"strings"
 
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/patterns"
@@ -55,13 +56,14 @@ func (d *Detector) Detect(ctx context.Context, chunk logtail.Chunk) ([]ipdb.Offe
 	d.found = reuse(d.found)
 	debug := d.opts.Logger.Enabled(ctx, slog.LevelDebug)
 	matcher, origin := d.matcher(chunk.Path)
+	var samples stringPool
 	for m := range matcher.ScanContext(ctx, chunk.Lines) {
 		if !d.owns(ctx, m) || !d.Counts(m) {
 			continue
 		}
 		offence := ipdb.Offence{Addr: m.Addr, Count: m.Count, Label: m.File.Name, Origin: origin}
 		if d.opts.Samples {
-			offence.Sample = string(m.Line[:min(len(m.Line), maxSampleLen)])
+			offence.Sample = samples.add(m.Line[:min(len(m.Line), maxSampleLen)])
 		}
 		d.found = append(d.found, offence)
 		if debug {
@@ -69,6 +71,18 @@ func (d *Detector) Detect(ctx context.Context, chunk logtail.Chunk) ([]ipdb.Offe
 		}
 	}
 	return d.found, ctx.Err()
+}
+
+// A stringPool makes many short strings in a few allocations.
+type stringPool struct{ block strings.Builder }
+
+func (p *stringPool) add(text []byte) string {
+	if size := p.block.Cap(); len(text) > size-p.block.Len() {
+		p.block.Reset()
+		p.block.Grow(max(len(text), min(2*size, 32<<10)))
+	}
+	p.block.Write(text)
+	return p.block.String()[p.block.Len()-len(text):]
 }
 
 // reuse empties a buffer. That of a flood is kept only for as long as the flood lasts.

@@ -3,8 +3,10 @@
 package offences
 
 import (
+	"math"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 	"unique"
 
@@ -15,6 +17,8 @@ import (
 const (
 	// batchSize is how many entries make a commit that a new offender can wait for.
 	batchSize = 1000
+	// quickSize is how many offenders of one lane may overtake a backlog in a commit of their own.
+	quickSize = 64
 	// capacity bounds the queue's memory and its checkpoint.
 	capacity = 32 * batchSize
 	// maxSamples is as many as a store keeps.
@@ -28,8 +32,9 @@ const (
 // A Queue adds up equal failures, so a flood costs a write for each address and
 // commit, not for each line. It is an [intake.Queue].
 //
-// Addresses that are not banned yet go first, and their logs take turns. The
-// offences of one address stay together and in order.
+// Addresses that are not banned yet go first, and their logs take turns. In a log with a
+// backlog, those that offend much faster than the rest overtake it. The offences of one
+// address stay together and in order.
 type Queue struct {
 	banned func(netip.Addr) bool
 
@@ -38,17 +43,26 @@ type Queue struct {
 	lanes   map[string]*lane // the same, by log
 	waiting lane             // offenders that were banned when they were added
 	entries int
-}
 
-// A lane holds offenders, oldest first.
-type lane struct {
-	log       string
-	offenders []*offender
+	added    int  // the offences so far, which serve as a clock
+	wasQuick bool // the last Take was only of short lanes
 }
 
 type offender struct {
 	addr    netip.Addr
 	entries []entry
+	inline  [1]entry // backs entries at first, which spares each line a cache miss
+
+	count       int
+	first, last int // the queue's clock at its offences
+}
+
+// pace returns how many offences were added for each of the offender's own.
+func (o *offender) pace() int {
+	if o.count < 2 {
+		return math.MaxInt
+	}
+	return (o.last - o.first) / (o.count - 1)
 }
 
 // An entry is offences that differ only in their counts and samples.
@@ -86,14 +100,20 @@ func (q *Queue) Add(found []ipdb.Offence) {
 		if !o.Time.IsZero() {
 			e.time = o.Time.UnixMicro()
 		}
-		q.add(o.Addr, e, o.Sample)
+		who := q.add(o.Addr, e, o.Sample)
+		q.added++
+		if who.count == 0 {
+			who.first = q.added
+		}
+		who.last, who.count = q.added, who.count+min(e.count, maxCount-who.count)
 	}
 }
 
-func (q *Queue) add(addr netip.Addr, e entry, sample string) {
+func (q *Queue) add(addr netip.Addr, e entry, sample string) *offender {
 	who := q.byAddr[addr]
 	if who == nil {
 		who = &offender{addr: addr}
+		who.entries = who.inline[:0]
 		q.byAddr[addr] = who
 		lane := q.laneFor(addr, e.class.Value().Origin)
 		lane.offenders = append(lane.offenders, who)
@@ -106,23 +126,14 @@ func (q *Queue) add(addr netip.Addr, e entry, sample string) {
 		target = &who.entries[len(who.entries)-1]
 		q.entries++
 	}
-	if sample != "" {
+	// Behind a backlog one sample must do, since to keep the latest costs a copy of each line.
+	if sample != "" && (len(target.samples) == 0 || q.entries <= batchSize) {
 		if len(target.samples) == maxSamples {
 			target.samples = slices.Delete(target.samples, 0, 1)
 		}
-		target.samples = append(target.samples, sample)
+		target.samples = append(target.samples, strings.Clone(sample)) // it may be part of a long string
 	}
-}
-
-func (q *Queue) laneFor(addr netip.Addr, log string) *lane {
-	if q.banned(addr) {
-		return &q.waiting
-	}
-	if q.lanes[log] == nil {
-		q.lanes[log] = &lane{log: log}
-		q.urgent = append(q.urgent, q.lanes[log])
-	}
-	return q.lanes[log]
+	return who
 }
 
 // alike returns the recent entry that e can be added to, or nil. A failure is
@@ -142,20 +153,19 @@ func (o *offender) alike(e *entry) *entry {
 
 // Take implements [intake.Queue].
 func (q *Queue) Take(all bool) (found []ipdb.Offence) {
-	left := 0 // the entries that may stay
-	if !all {
-		left = min(max(q.entries-batchSize, 0), capacity-1)
-	}
 	before := q.entries
-	for len(q.urgent) > 0 && q.entries > left {
-		lane := q.urgent[0]
-		found = q.takeFirst(lane, found)
-		if q.urgent = q.urgent[1:]; len(lane.offenders) > 0 {
-			q.urgent = append(q.urgent, lane)
-		} else {
-			delete(q.lanes, lane.log)
+	if !all && before > batchSize {
+		q.separateFastest()
+		// Quick commits alternate with full ones, so that they cannot starve the backlog.
+		if q.wasQuick = !q.wasQuick && !q.Full() && q.hasLongAndShortLanes(); q.wasQuick {
+			return q.takeUrgent(before-2*quickSize, quickSize)
 		}
 	}
+	left := 0 // the entries that may stay
+	if !all {
+		left = min(max(before-batchSize, 0), capacity-1)
+	}
+	found = q.takeUrgent(left, math.MaxInt)
 	if !all && q.entries < before && before > batchSize {
 		// A small share keeps this commit quick, and no ban waits for ever to be extended.
 		left = min(q.entries-batchSize/8, capacity-1)

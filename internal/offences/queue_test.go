@@ -95,6 +95,30 @@ func TestATakeMakesRoom(t *testing.T) {
 	}
 }
 
+// inTurn returns so many rounds of one offence from each of n addresses.
+func inTurn(rounds, n int, log string) (found []ipdb.Offence) {
+	for i := range rounds * n {
+		found = append(found, ipdb.Offence{Addr: address(i % n), Origin: log, Sample: fmt.Sprint("line ", i)})
+	}
+	return found
+}
+
+func TestFastOffendersAndQuietLogsOvertakeABacklog(t *testing.T) {
+	q := NewQueue(nobody)
+	fast, quiet := ipdb.Offence{Addr: address(1 << 20), Count: 1, Origin: "busy"}, ipdb.Offence{Addr: address(2 << 20), Count: 1, Origin: "quiet"}
+	q.Add(inTurn(3, 5000, "busy"))
+	q.Add([]ipdb.Offence{fast, quiet, fast, fast})
+	fast.Count = 3
+	assert.ElementsMatch(t, []ipdb.Offence{fast, quiet}, q.Take(false), "in a commit of their own")
+
+	q.Add([]ipdb.Offence{quiet})
+	next := q.Take(false)
+	assert.Contains(t, next, quiet)
+	assert.Len(t, next, batchSize, "the backlog has its turn, with one sample each")
+	assert.Contains(t, next, ipdb.Offence{Addr: address(0), Count: 3, Origin: "busy", Sample: "line 0"})
+	assert.Len(t, q.Take(false), batchSize, "an even flood has no quick commits")
+}
+
 var waiting = []ipdb.Offence{
 	{Addr: netip.MustParseAddr("192.0.2.7"), Count: 300, Label: "openssh", Origin: "/var/log/auth.log"},
 	{
