@@ -5,7 +5,6 @@ package nftfw
 import (
 	"context"
 	"errors"
-	"math"
 	"net/netip"
 	"slices"
 	"time"
@@ -16,30 +15,29 @@ import (
 	"github.com/nftward/nftward/ipdb/neverban"
 )
 
-const unlimited = math.MaxInt
-
-// enforce takes the changes to the records into blacklist.d, where it adds at most
-// room files, and calls load to take them on into the kernel. After an error or a
-// crash the next call repeats the work. The caller holds the lock.
-func (f *Firewall) enforce(ctx context.Context, db *evidence.DB, room int, load func(banfiles.Changes) error) error {
-	return db.Enforce(ctx, func(bans []banfiles.Ban, lifts []banfiles.Lift) error {
+// enforce takes the changes to the records into blacklist.d, and calls load to take them
+// on into the kernel. After an error or a crash the next call repeats the work. The
+// caller holds the lock.
+func (f *Firewall) enforce(ctx context.Context, db *evidence.DB, limits banfiles.Limits, load func(banfiles.Changes) error) error {
+	return db.Enforce(ctx, func(bans []banfiles.Ban, lifts []banfiles.Lift) (onDisk bool, _ error) {
 		removed, removeErr := f.bans.RemoveLifted(ctx, lifts)
-		done, writeErr := f.writeBans(ctx, bans, room)
+		done, writeErr := f.writeBans(ctx, bans, limits)
 		done.Names = append(done.Names, removed...)
-		return errors.Join(removeErr, writeErr, load(done))
+		loadErr := load(done)
+		return f.bans.Backlog() == 0, errors.Join(removeErr, writeErr, loadErr)
 	})
 }
 
 // writeBans leaves out the bans that are exempt by now, or were made by another node.
-func (f *Firewall) writeBans(ctx context.Context, bans []banfiles.Ban, room int) (banfiles.Changes, error) {
-	if len(bans) == 0 {
-		return banfiles.Changes{}, nil
+func (f *Firewall) writeBans(ctx context.Context, bans []banfiles.Ban, limits banfiles.Limits) (banfiles.Changes, error) {
+	if len(bans) > 0 {
+		exempt, err := f.exempt.current()
+		if err != nil {
+			return banfiles.Changes{}, err
+		}
+		bans = slices.DeleteFunc(bans, func(b banfiles.Ban) bool { return exempt(b.Prefix) })
 	}
-	exempt, err := f.exempt.current()
-	if err != nil {
-		return banfiles.Changes{}, err
-	}
-	return f.bans.Write(ctx, slices.DeleteFunc(bans, func(b banfiles.Ban) bool { return exempt(b.Prefix) }), room)
+	return f.bans.Write(ctx, bans, limits)
 }
 
 // needsLoad counts the files that were there too, since an earlier command may have failed to load them.

@@ -9,7 +9,6 @@ import (
 	"net/netip"
 	"os"
 	"strconv"
-	"strings"
 	"testing"
 	"time"
 
@@ -19,7 +18,6 @@ import (
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/firewall/install"
 	"github.com/nftward/nftward/internal/testenv"
-	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/patterns/stock"
 )
 
@@ -136,20 +134,11 @@ func BenchmarkCommit(b *testing.B) {
 		b.Run(name, func(b *testing.B) {
 			l := newLab(b)
 			l.configure(func(c *Config) { c.BlockAllAfter = math.MaxInt32 })
-			require.NoError(b, l.makeStateDir())
-			status, claim := newStatusFile(l.state(serviceFile), l.log, &l.stats.problems), &tableClaim{netNS: l.opts.NetNS, log: l.log}
-			require.NoError(b, status.open())
-			defer status.close()
-			defer claim.close()
-			s := &service{f: l.Firewall, status: status, kernel: newKernelSync(l.Firewall, status, claim)}
-			require.NoError(b, l.locked(b.Context(), s.start))
+			s := l.idleService()
 			first := 0
 			commit := func() {
-				var found []ipdb.Offence
-				for i := range 3000 {
-					found = append(found, ipdb.Offence{Addr: benchAddr(first + i/3), Count: 1, Label: "ssh", Sample: strings.Repeat("x", 100)})
-				}
-				require.NoError(b, s.commit(b.Context(), &batch{Found: found}))
+				require.NoError(b, s.commit(b.Context(), offencesOf(first, 1000)))
+				l.catchUp(s)
 				first += step
 			}
 			commit()

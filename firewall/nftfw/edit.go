@@ -152,7 +152,7 @@ func (f *Firewall) edit(ctx context.Context, prefixes []netip.Prefix, load bool,
 			}
 			changed = db
 		}
-		return f.enforce(ctx, db, unlimited, func(done banfiles.Changes) error {
+		return f.enforce(ctx, db, banfiles.Unlimited, func(done banfiles.Changes) error {
 			if !load && !needsLoad(done) {
 				return nil
 			}

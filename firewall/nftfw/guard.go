@@ -42,7 +42,7 @@ func (s *service) guard(ctx context.Context) {
 		}
 		// Until the database is written back, other commands would start an empty one.
 		if _, err := os.Stat(s.f.state(evidence.File)); errors.Is(err, fs.ErrNotExist) {
-			s.catchUp(ctx)
+			s.askToCatchUp()
 		}
 	}
 }

@@ -38,6 +38,9 @@ func newKernelSync(f *Firewall, status *statusFile, claim *tableClaim) *kernelSy
 
 // load claims the tables before it changes them.
 func (k *kernelSync) load(ctx context.Context, l *load) error {
+	if l.sections == nil || slices.Contains(l.sections, firewall.Blacklist) {
+		_ = k.writeAllBans(ctx) // catchUp reports a failure, and the watch loads the files that come later
+	}
 	if err := k.f.read(ctx, l); err != nil {
 		return k.f.loadFailed(ctx, err)
 	} else if err := k.claim.take(ctx, l.rendered.Template.Table()); err != nil {
@@ -45,6 +48,9 @@ func (k *kernelSync) load(ctx context.Context, l *load) error {
 	}
 	return k.f.install(ctx, l)
 }
+
+// writeAllBans is for work that knows only the bans with a file.
+func (k *kernelSync) writeAllBans(context.Context) error { return k.f.bans.Flush() }
 
 // loadEverything loads the rules too. If that fails, the installed ones stay.
 func (k *kernelSync) loadEverything(ctx context.Context, automatic bool) error {
@@ -172,7 +178,7 @@ func (k *kernelSync) track(ctx context.Context, names []string) (enough bool) {
 	enough = true
 	var edits []firewall.Edit
 	for _, name := range names {
-		more, err := k.tracker.Update(name)
+		more, err := k.editsFor(name)
 		edits, enough = append(edits, more...), enough && err == nil
 	}
 	if err := k.f.in.Edit(ctx, edits...); err != nil {
@@ -183,6 +189,13 @@ func (k *kernelSync) track(ctx context.Context, names []string) (enough bool) {
 	k.unsaved = k.unsaved || len(edits) > 0
 	k.f.stats.banned.Store(int64(k.tracker.Len()))
 	return enough
+}
+
+func (k *kernelSync) editsFor(name string) ([]firewall.Edit, error) {
+	if b, waits := k.f.bans.Unwritten(name); waits {
+		return k.tracker.Expect(firewall.Entry{Prefix: b.Prefix, Ports: b.Ports})
+	}
+	return k.tracker.Update(name)
 }
 
 // saveBans writes the bans since the last load into the boot file.

@@ -205,7 +205,7 @@ func TestAPatternFileThatBecomesReadableCounts(t *testing.T) {
 
 func TestLeftoversOfAKillAreRemoved(t *testing.T) {
 	leftovers := []string{
-		"etc/blacklist.d/.198.51.100.1.auto.123.tmp", "etc/blacklist.d/.auto.123.tmp/198.51.100.1.auto", "etc/whitelist.d/.auto.123.tmp/198.51.100.1.auto",
+		"etc/blacklist.d/.198.51.100.1.auto.123.tmp", "etc/blacklist.d/.new.auto.nftward-3.tmp/198.51.100.1.auto", "etc/whitelist.d/.new.auto.nftward-3.tmp/198.51.100.1.auto",
 		"var/.paused.json.123.tmp", "var/install.d/.manifest.json.123.tmp", "var/blacknets.d/.a.nets.123.tmp", "etc/.nftables.conf.123.tmp",
 	}
 	for name, command := range map[string]func(*lab){"run": func(l *lab) { l.run(RunOptions{}) }, "blacklist": func(l *lab) { l.scan() }} {

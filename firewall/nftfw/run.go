@@ -54,7 +54,7 @@ func (f *Firewall) Run(ctx context.Context, opts RunOptions) error {
 	current := f
 	defer func() { f.release(current) }()
 	for why, clock := starting, new(clockjump.Watch); ; {
-		s := &service{f: current, opts: opts, status: status, why: why, clock: clock, kernel: newKernelSync(current, status, claim)}
+		s := &service{f: current, opts: opts, status: status, why: why, clock: clock, kernel: newKernelSync(current, status, claim), behind: make(chan struct{}, 1)}
 		err := s.run(ctx)
 		switch {
 		case ctx.Err() != nil:

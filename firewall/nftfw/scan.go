@@ -110,7 +110,7 @@ func (f *Firewall) blacklist(ctx context.Context, chosen *patterns.File, result 
 				return err
 			}
 		}
-		return f.enforce(ctx, db, unlimited, func(done banfiles.Changes) error {
+		return f.enforce(ctx, db, banfiles.Unlimited, func(done banfiles.Changes) error {
 			result.Added = append(result.Added, done.Added...)
 			result.problem(f.maintainBans(ctx, db, start, result))
 			if !needsLoad(done) && len(result.Added)+len(result.Expired) == 0 && !f.trialIsOver() {
@@ -123,10 +123,10 @@ func (f *Firewall) blacklist(ctx context.Context, chosen *patterns.File, result 
 
 // maintainBans is the part of a scan that a service does on time.
 func (f *Firewall) maintainBans(ctx context.Context, db *evidence.DB, at time.Time, result *ScanResult) error {
-	removeAll(f.findLeftovers())
+	f.removeLeftovers()
 	held := func(_ context.Context, use func(*evidence.DB) error) error { return use(db) }
 	syncErr := f.syncCheck(ctx, held, func(bans []banfiles.Ban) error {
-		done, err := f.writeBans(ctx, bans, unlimited)
+		done, err := f.writeBans(ctx, bans, banfiles.Unlimited)
 		result.Added = append(result.Added, done.Added...)
 		return err
 	})

@@ -5,13 +5,11 @@ package nftfw
 import (
 	"context"
 	"errors"
-	"fmt"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/nftward/nftward/firewall"
-	"github.com/nftward/nftward/firewall/nftfw/internal/banfiles"
 	"github.com/nftward/nftward/firewall/nftfw/internal/evidence"
 	"github.com/nftward/nftward/internal/backoff"
 	"github.com/nftward/nftward/internal/clockjump"
@@ -59,6 +57,7 @@ type service struct {
 	clock  *clockjump.Watch
 	kernel *kernelSync
 	end    context.CancelCauseFunc
+	behind chan struct{} // see askToCatchUp
 	isUp   bool
 
 	// These are set by start.
@@ -80,7 +79,11 @@ func (s *service) run(outer context.Context) error {
 	case <-ctx.Done():
 	case <-loaded:
 		tasks.Go(func() { s.guard(ctx) })
-		s.catchUp(ctx) // with what a crash left between the database and the files
+		more, err := s.catchUp(ctx) // with what a crash left between the database and the files
+		if more || err != nil {
+			s.askToCatchUp()
+		}
+		tasks.Go(func() { s.keepCatchingUp(ctx) })
 		in := s.newIntake(ctx)
 		_ = in.Start(ctx) // it reports its failures, and Run tries again
 		s.isUp = ctx.Err() == nil
@@ -103,9 +106,12 @@ func (s *service) run(outer context.Context) error {
 	}
 	tasks.Wait()
 
-	// Nothing is lost without this, but the boot file is complete.
+	// Nothing is lost without this, but blacklist.d and the boot file are complete.
 	last, cancel := context.WithTimeout(context.WithoutCancel(outer), 5*time.Second)
 	defer cancel()
+	for more := s.f.bans.Backlog() > 0; more; {
+		more, _ = s.catchUp(last) // it reports a failure
+	}
 	if s.isUp {
 		s.status.set(last, topicBootFile, s.f.locked(last, s.kernel.saveBans))
 	}
@@ -173,61 +179,6 @@ func (s *service) newIntake(ctx context.Context) *intake.Intake[ipdb.Offence] {
 	return s.logs.intake(store, func(input string, err error) { s.status.set(ctx, topicLog+input, err) })
 }
 
-// commit takes a batch through the database and blacklist.d into the kernel.
-func (s *service) commit(ctx context.Context, b *batch) error {
-	var enforceErr error
-	err := s.turn(ctx, func(db *evidence.DB) error {
-		if err := b.Check(ctx, db); err != nil {
-			return err
-		}
-		found := b.Found
-		if len(found) > 0 && s.f.dir.Disabled(firewall.Blacklist) {
-			found = nil
-		}
-		counted, err := s.logs.count(ctx, db, found, b.Checkpoints)
-		if counted.Matches > 0 {
-			// A stop gives what has counted a moment to reach the kernel.
-			lasting, cancel := context.WithCancel(context.WithoutCancel(ctx))
-			defer cancel()
-			defer context.AfterFunc(ctx, func() { time.AfterFunc(time.Second, cancel) })()
-			enforceErr = s.enforce(lasting, db)
-			db.KeepLines(lasting, counted)
-		}
-		return err
-	})
-	if enforceErr != nil {
-		s.catchUp(ctx) // the batch has counted, so only this part may be repeated
-	}
-	return err
-}
-
-// enforce takes the records' changes through blacklist.d into the kernel.
-func (s *service) enforce(ctx context.Context, db *evidence.DB) error {
-	return s.f.enforce(ctx, db, s.room(), func(done banfiles.Changes) error {
-		s.kernel.editBans(ctx, done.Names)
-		s.reportRoom(ctx, done)
-		return nil
-	})
-}
-
-// catchUp is enforce for a caller without the lock. A failure is reported, and retried by lookAround.
-func (s *service) catchUp(ctx context.Context) {
-	s.status.set(ctx, topicBans, s.turn(ctx, func(db *evidence.DB) error { return s.enforce(ctx, db) }))
-}
-
-func (s *service) room() int { return s.f.config.MaxBans - int(s.f.stats.banned.Load()) }
-
-func (s *service) reportRoom(ctx context.Context, done banfiles.Changes) {
-	if done.Refused > 0 {
-		s.status.set(ctx, topicRoom, Problem{
-			File: s.f.bans.Path(""), Cause: fmt.Sprintf("it has reached the limit of %d bans, and new ones are left out", s.f.config.MaxBans),
-			Remedy: "raise the limit, or ban wider IPv6 prefixes",
-		})
-	} else if s.room() > 0 {
-		s.status.set(ctx, topicRoom, nil)
-	}
-}
-
 // turn is the service's [turn].
 func (s *service) turn(ctx context.Context, use func(*evidence.DB) error) error {
 	var report Report
@@ -258,7 +209,7 @@ func (s *service) shareWith(ctx context.Context, db *evidence.DB) error {
 		select {
 		case <-changed:
 			changed = db.Engine().Changed()
-			s.catchUp(ctx)
+			s.askToCatchUp()
 		case <-db.Closed():
 			cancel()
 			return <-ended

@@ -4,10 +4,8 @@ package nftfw
 
 import (
 	"context"
-	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/nftward/nftward/firewall"
@@ -27,7 +25,7 @@ type TidyResult struct {
 // blacklist.d.
 func (f *Firewall) Tidy(ctx context.Context) (result TidyResult, err error) {
 	queued, err := f.submit(ctx, actionTidy, true, func(ctx context.Context) error {
-		removeAll(f.findLeftovers())
+		f.removeLeftovers()
 		deleted, err := f.tidy(ctx, f.heldTurn(&result.Report), f.now())
 		result.Deleted += deleted
 		return err
@@ -112,37 +110,15 @@ func (f *Firewall) prune(ctx context.Context, t turn, now time.Time) error {
 	return f.patiently(ctx, prune)
 }
 
-// findLeftovers removes the temporary files of writers that were killed. It returns
-// the temporary directories of [ruledir.Dir.WriteAuto], for removal under the lock.
-func (f *Firewall) findLeftovers() (dirs []string) {
+// removeLeftovers removes the temporary files of writers that were killed. It needs no lock.
+func (f *Firewall) removeLeftovers() {
 	for _, dir := range []string{"", "install.d", "trial.d", feedCopiesDir, feedListsDir} {
 		atomicfile.RemoveLeftovers(filepath.Join(f.state(dir), "*"))
 	}
+	for _, list := range []firewall.Section{firewall.Whitelist, firewall.Blacklist} {
+		atomicfile.RemoveLeftovers(filepath.Join(f.sectionDir(list), "*.auto"))
+	}
 	if f.config.Conf != "" {
 		atomicfile.RemoveLeftovers(f.config.Conf)
-	}
-	for _, list := range []firewall.Section{firewall.Whitelist, firewall.Blacklist} {
-		dir, err := os.Open(f.sectionDir(list))
-		if err != nil {
-			continue
-		}
-		names, _ := dir.Readdirnames(-1) // leftovers only take up room, so no failure matters
-		dir.Close()
-		names = slices.DeleteFunc(names, func(name string) bool { return !strings.HasSuffix(name, ".tmp") })
-		if len(names) > 0 {
-			atomicfile.RemoveLeftovers(filepath.Join(dir.Name(), "*.auto"))
-		}
-		for _, name := range names {
-			if strings.HasPrefix(name, ".auto.") {
-				dirs = append(dirs, filepath.Join(dir.Name(), name))
-			}
-		}
-	}
-	return dirs
-}
-
-func removeAll(paths []string) {
-	for _, path := range paths {
-		_ = os.RemoveAll(path)
 	}
 }

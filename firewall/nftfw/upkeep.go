@@ -3,9 +3,9 @@
 package nftfw
 
 import (
-	"cmp"
 	"context"
 	"errors"
+	"math"
 	"slices"
 	"time"
 
@@ -17,9 +17,12 @@ import (
 	"github.com/nftward/nftward/scheduler"
 )
 
+// round is how often the service looks around, and retries what has failed.
+const round = 5 * time.Second
+
 // keepUp does the service's periodic work.
 func (s *service) keepUp(ctx context.Context) {
-	const round, window = 5 * time.Second, evidence.IncidentWindow
+	const window = evidence.IncidentWindow
 	c := &s.f.config
 	often := func(expiry, longest time.Duration) time.Duration { return min(max(expiry/10, time.Second), longest) }
 	job := func(name string, atStart bool, every time.Duration, do work) scheduler.Job {
@@ -92,7 +95,7 @@ func (s *service) syncCheck(ctx context.Context) error {
 	}
 	defer s.dropCaches(ctx)
 	return s.f.syncCheck(ctx, s.turn, func(bans []banfiles.Ban) error {
-		done, err := s.f.writeBans(ctx, bans, s.room())
+		done, err := s.f.writeBans(ctx, bans, banfiles.Limits{Room: s.room(), Files: math.MaxInt})
 		s.kernel.editBans(ctx, done.Names)
 		s.reportRoom(ctx, done)
 		return err
@@ -101,9 +104,9 @@ func (s *service) syncCheck(ctx context.Context) error {
 
 func (s *service) tidy(ctx context.Context) error {
 	defer s.dropCaches(ctx)
-	leftoverErr := inTurns(ctx, s.f, s.f.findLeftovers(), func(dirs []string) error { removeAll(dirs); return nil })
+	s.f.removeLeftovers()
 	_, err := s.f.tidy(ctx, s.turn, s.trustedNow(ctx))
-	return cmp.Or(err, leftoverErr)
+	return err
 }
 
 // trim does not wait for the daily tidy, as a flood could fill the disk sooner.
@@ -129,16 +132,15 @@ func (s *service) lookAround(ctx context.Context, neverVersion *uint64) {
 		s.status.set(ctx, topicNeverBan, err)
 		if version != *neverVersion {
 			*neverVersion = version
-			s.status.set(ctx, topicExpiry, s.expire(ctx))
+			// Expiry lifts the bans that the list has come to overlap, but sees only files.
+			flushErr := s.f.locked(ctx, s.kernel.writeAllBans)
+			s.status.set(ctx, topicExpiry, errors.Join(flushErr, s.expire(ctx)))
 		}
 	} else if never, _ := s.f.exempt.neverBan(); never != nil {
 		s.end(errRestart)
 	}
 	if s.f.becameReadable(&s.settings) {
 		s.end(errRestart)
-	}
-	if len(s.status.problems(topicBans)) > 0 {
-		s.catchUp(ctx)
 	}
 	if len(s.status.problems(topicRules)) > 0 && s.f.rulesAreLoaded(ctx) {
 		s.status.set(ctx, topicRules, nil)

@@ -10,12 +10,10 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/nftward/nftward/firewall"
+	"github.com/nftward/nftward/firewall/internal/autofile"
 	"github.com/nftward/nftward/internal/atomicfile"
 )
 
@@ -89,98 +87,19 @@ func (d *Dir) WriteAuto(s firewall.Section, entries ...firewall.Entry) error {
 	if err := checkHasEntries(s); err != nil {
 		return err
 	}
-	contents := map[string]string{}
+	files := map[string]firewall.Ports{}
 	for _, e := range entries {
 		if !e.Prefix.IsValid() {
 			return errors.New("an entry has an invalid prefix")
 		}
-		contents[AutoName(e.Prefix)] = strings.ReplaceAll(e.Ports.String(), ",", "\n") + "\n"
+		files[AutoName(e.Prefix)] = e.Ports
 	}
-	dir := d.sectionDir(s)
-	if err := os.Mkdir(dir, 0o755); err != nil && !errors.Is(err, fs.ErrExist) {
-		return err
+	batch, err := autofile.Stage(d.sectionDir(s), files, d.opts.Now())
+	defer batch.Discard()
+	if err == nil {
+		_, err = batch.Publish(slices.Sorted(maps.Keys(files)))
 	}
-	now := d.opts.Now()
-	var errs []error
-	for name, content := range contents {
-		if path := filepath.Join(dir, name); holdsText(path, content) {
-			errs = append(errs, os.Chtimes(path, now, now))
-			delete(contents, name)
-		}
-	}
-	return errors.Join(append(errs, replaceFiles(dir, contents, now))...)
-}
-
-// replaceFiles writes the files in a hidden directory, syncs them together, and
-// moves them into dir. So a thousand files share a few commits of the file
-// system's journal, and each is one event for those who watch dir.
-func replaceFiles(dir string, contents map[string]string, date time.Time) error {
-	if len(contents) == 0 {
-		return nil
-	}
-	staging, err := os.MkdirTemp(dir, autoSuffix+".*.tmp")
-	if err != nil {
-		return err
-	}
-	defer os.RemoveAll(staging)
-	uid, gid, err := ownerOf(dir)
-	giveAway := err == nil && (int(uid) != os.Geteuid() || int(gid) != os.Getegid())
-	for name, content := range contents {
-		f, err := os.OpenFile(filepath.Join(staging, name), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
-		if err != nil {
-			return err
-		}
-		if giveAway {
-			// The directory's owner may manage the files without root. If we may not
-			// give them away, the ban works all the same.
-			_ = f.Chown(int(uid), int(gid))
-		}
-		_, err = f.WriteString(content)
-		startWriteback(f)
-		if err := errors.Join(err, f.Chmod(0o644), f.Close(), os.Chtimes(f.Name(), date, date)); err != nil {
-			return err
-		}
-	}
-	names := slices.Sorted(maps.Keys(contents))
-	var syncs errgroup.Group
-	for part := range slices.Chunk(names, len(names)/syncsAtOnce+1) {
-		syncs.Go(func() error { return syncFiles(staging, part) })
-	}
-	if err := syncs.Wait(); err != nil {
-		return err
-	}
-	var failure error
-	for _, name := range names {
-		// One file that cannot be replaced does not keep the others out.
-		if err := syscall.Rename(filepath.Join(staging, name), filepath.Join(dir, name)); err != nil {
-			failure = &fs.PathError{Op: "replace", Path: filepath.Join(dir, name), Err: err}
-		}
-	}
-	return errors.Join(failure, atomicfile.SyncDir(dir))
-}
-
-const syncsAtOnce = 8
-
-func syncFiles(dir string, names []string) error {
-	for _, name := range names {
-		f, err := os.OpenFile(filepath.Join(dir, name), os.O_WRONLY, 0)
-		if err != nil {
-			return err
-		}
-		if err := errors.Join(f.Sync(), f.Close()); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// holdsText reports whether path is a plain file, not a link, with this content.
-func holdsText(path, content string) bool {
-	if info, err := os.Lstat(path); err != nil || !info.Mode().IsRegular() || info.Size() != int64(len(content)) {
-		return false
-	}
-	data, err := os.ReadFile(path)
-	return err == nil && string(data) == content
+	return err
 }
 
 // RemoveAuto removes the .auto files of exactly these prefixes, however their

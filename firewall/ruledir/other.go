@@ -27,10 +27,6 @@ func statIn(dir *os.File, name string) (status, error) {
 	return s, nil
 }
 
-func ownerOf(string) (uid, gid uint32, err error) { return 0, 0, errors.ErrUnsupported }
-
 func runConfined(*exec.Cmd, string) error { return errors.New("rule scripts run on Linux only") }
 
 func readIn(*os.File, string, []byte) []byte { return nil }
-
-func startWriteback(*os.File) {}

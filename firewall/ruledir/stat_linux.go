@@ -59,8 +59,3 @@ func ownerOf(path string) (uid, gid uint32, err error) {
 	err = syscall.Stat(path, &st)
 	return st.Uid, st.Gid, err
 }
-
-// startWriteback sends a file on its way to the disk, so that a later sync has less to wait for.
-func startWriteback(f *os.File) {
-	_ = unix.SyncFileRange(int(f.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WRITE)
-}

@@ -83,6 +83,18 @@ func (t *Tracker) Update(name string) ([]firewall.Edit, error) {
 	return edits, r.stamp.Problems.Err()
 }
 
+// Expect is [Tracker.Update] for an entry that is yet to be given to [Dir.WriteAuto].
+// It reads no file, so the kernel need not wait for the disk.
+func (t *Tracker) Expect(e firewall.Entry) ([]firewall.Edit, error) {
+	name := AutoName(e.Prefix)
+	prefix, _, err := parseListName(name)
+	if err != nil || t.disabled {
+		return nil, err
+	}
+	e.Prefix, e.Origin.File = prefix, filepath.Join(t.dir.sectionDir(t.section), name)
+	return t.replace(name, e, true)
+}
+
 func (t *Tracker) replace(name string, entry firewall.Entry, exists bool) (edits []firewall.Edit, _ error) {
 	old, existed := t.ports.get(name)
 	if exists && existed && old == entry.Ports {

@@ -2,6 +2,7 @@ package ruledir_test
 
 import (
 	"math/rand/v2"
+	"net/netip"
 	"os"
 	"testing"
 
@@ -35,13 +36,24 @@ func TestTrackerAgreesWithReadingAgain(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	for range 150 {
 		name := names[random.IntN(len(names))]
-		if i := random.IntN(4); i < 3 {
-			tr.write(files{"blacklist.d/" + name: []string{"", "22", "ssh"}[i]})
-		} else {
+		var edits []firewall.Edit
+		switch i := random.IntN(5); i {
+		case 3:
 			require.NoError(t, os.RemoveAll(tr.at("blacklist.d/"+name)))
+		case 4:
+			name = "192.0.2.1.auto"
+			edits, err = tracker.Expect(firewall.Entry{Prefix: netip.MustParsePrefix("::ffff:192.0.2.1/128"), Ports: firewall.Port(22)})
+			require.NoError(t, err)
+			tr.write(files{"blacklist.d/" + name: "22"})
+			again, err := tracker.Update(name)
+			require.NoError(t, err)
+			require.Empty(t, again)
+		default:
+			tr.write(files{"blacklist.d/" + name: []string{"", "22", "ssh"}[i]})
 		}
-		edits, err := tracker.Update(name)
+		more, err := tracker.Update(name)
 		require.NoError(t, err)
+		edits = append(edits, more...)
 		for _, edit := range edits {
 			for _, r := range edit.Delete {
 				delete(kernel, edit.Set.String()+" "+r.String())

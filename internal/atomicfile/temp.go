@@ -21,17 +21,34 @@ const abandonedAfter = time.Hour
 
 var errLocked = errors.New("locked by another process")
 
-// createTemp returns a new, locked file beside path. Its name is the first one
-// that no live writer has, so each write clears away what the last one left.
+// createTemp returns a new, locked file beside path.
 func createTemp(path string) (*os.File, error) {
+	return createLocked(path, func(name string) (*os.File, error) {
+		return os.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	})
+}
+
+// TempDir returns a new directory beside path, in which to prepare many files. Remove
+// it before closing it: from then on [RemoveLeftovers] takes it for a killed writer's.
+func TempDir(path string) (*os.File, error) {
+	return createLocked(path, func(name string) (*os.File, error) {
+		if err := os.Mkdir(name, 0o700); err != nil {
+			return nil, err
+		}
+		return os.Open(name)
+	})
+}
+
+// createLocked takes the first name that no live writer has, so each write clears
+// away what the last one left.
+func createLocked(path string, create func(name string) (*os.File, error)) (*os.File, error) {
 	for n := 0; ; n++ {
 		// The dot keeps the unfinished file away from readers of *.d directories.
 		name := filepath.Join(filepath.Dir(path), fmt.Sprintf(".%s.nftward-%d.tmp", filepath.Base(path), n))
-		create := func() (*os.File, error) { return os.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600) }
-		f, err := create()
+		f, err := create(name)
 		if errors.Is(err, fs.ErrExist) {
 			removeIfAbandoned(name)
-			f, err = create()
+			f, err = create(name)
 		}
 		if errors.Is(err, fs.ErrExist) {
 			continue
@@ -61,9 +78,14 @@ func hasItsName(f *os.File) bool {
 // safe beside live writers. It reads the whole directory, so call it at a start.
 func RemoveLeftovers(path string) {
 	dir, pattern := filepath.Dir(path), filepath.Base(path)
-	entries, _ := os.ReadDir(dir) // they only take up room, so no failure matters
-	for _, e := range entries {
-		parts := tempName.FindStringSubmatch(e.Name())
+	d, err := os.Open(dir)
+	if err != nil {
+		return // they only take up room, so no failure matters
+	}
+	defer d.Close()
+	entries, _ := d.Readdirnames(-1)
+	for _, entry := range entries {
+		parts := tempName.FindStringSubmatch(entry)
 		if parts == nil {
 			continue
 		}
@@ -71,7 +93,7 @@ func RemoveLeftovers(path string) {
 		if matches, _ := filepath.Match(pattern, target); !matches && target != pattern {
 			continue
 		}
-		if name := filepath.Join(dir, e.Name()); hasLock {
+		if name := filepath.Join(dir, entry); hasLock {
 			removeIfAbandoned(name)
 		} else {
 			removeIfOld(name)
@@ -80,16 +102,21 @@ func RemoveLeftovers(path string) {
 }
 
 func removeIfAbandoned(name string) {
-	if info, err := os.Lstat(name); err != nil || !info.Mode().IsRegular() {
+	info, err := os.Lstat(name)
+	if err != nil || !info.Mode().IsRegular() && !info.IsDir() {
 		return
 	}
-	f, err := os.OpenFile(name, os.O_WRONLY|openPlainOnly, 0) // NFS locks only what is open for writing
+	access := os.O_WRONLY // NFS locks only what is open for writing
+	if info.IsDir() {
+		access = os.O_RDONLY
+	}
+	f, err := os.OpenFile(name, access|openPlainOnly, 0)
 	if err != nil {
 		return
 	}
 	err = tryLock(f)
 	if err == nil && hasItsName(f) {
-		_ = os.Remove(name)
+		_ = os.RemoveAll(name)
 	}
 	_ = f.Close()
 	if err != nil && !errors.Is(err, errLocked) {

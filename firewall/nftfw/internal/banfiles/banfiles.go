@@ -4,12 +4,12 @@ package banfiles
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -24,6 +24,9 @@ type Dir struct {
 	Counts      *Counts
 	Logger      *slog.Logger
 	Now         func() time.Time
+
+	mu        sync.Mutex     // for the calls that need no lock
+	unwritten map[string]Ban // by name
 }
 
 // Counts are of the files that were created, removed early and removed on time.
@@ -36,7 +39,7 @@ type Ban struct {
 	Date   time.Time // of the latest match; the file expires by it
 }
 
-// A Lift ends a ban whose file is not newer than Date.
+// A Lift ends a ban that has no file yet, or whose file is not newer than Date.
 type Lift struct {
 	Prefix netip.Prefix
 	Date   time.Time
@@ -63,9 +66,13 @@ func (d *Dir) Path(name string) string {
 	return filepath.Join(d.Rules.Paths(firewall.Blacklist)[0], name)
 }
 
-// Has reports whether a prefix has an .auto file.
+// Has reports whether a prefix has an .auto file, or is about to get one.
 func (d *Dir) Has(p netip.Prefix) bool {
-	_, err := os.Lstat(d.Path(ruledir.AutoName(p)))
+	name := ruledir.AutoName(p)
+	if _, waits := d.Unwritten(name); waits {
+		return true
+	}
+	_, err := os.Lstat(d.Path(name))
 	return err == nil
 }
 
@@ -79,92 +86,11 @@ func (d *Dir) Listed() (map[netip.Prefix]bool, error) {
 	return listed, err
 }
 
-// Write gives each ban its file, and creates at most room files. It never narrows
-// or shortens a ban that has one already.
-func (d *Dir) Write(ctx context.Context, bans []Ban, room int) (done Changes, _ error) {
-	// A flood would otherwise give each of its files a new date several times a second.
-	slack := min(d.ExpireAfter/1000, time.Minute)
-	var entries []firewall.Entry
-	var added, earlier []Ban
-	now := d.Now()
-	for _, b := range merged(bans) {
-		old, exists := d.read(b.Prefix)
-		if exists {
-			b = b.with(old)
-		}
-		switch {
-		case exists && b.Ports == old.Ports:
-			done.Kept++
-			if b.Date.Sub(old.Date) <= slack {
-				continue
-			}
-		case !exists && len(added) >= room:
-			done.Refused++
-			continue
-		case !exists:
-			added = append(added, b)
-			fallthrough
-		default:
-			done.Names = append(done.Names, ruledir.AutoName(b.Prefix))
-		}
-		entries = append(entries, firewall.Entry{Prefix: b.Prefix, Ports: b.Ports})
-		if now.Sub(b.Date) > time.Minute {
-			earlier = append(earlier, b)
-		}
-	}
-	if len(entries) == 0 {
-		return done, nil
-	}
-	err := d.Rules.WriteAuto(firewall.Blacklist, entries...)
-	if err != nil {
-		return done, err
-	}
-	for _, b := range earlier {
-		err = errors.Join(err, os.Chtimes(d.Path(ruledir.AutoName(b.Prefix)), b.Date, b.Date))
-	}
-	for _, b := range added {
-		done.Added = append(done.Added, b.Prefix)
-		d.Logger.InfoContext(ctx, "banned", "address", Address(b.Prefix), "ports", b.Ports.String())
-	}
-	d.Counts.Bans.Add(uint64(len(added)))
-	return done, err
-}
-
-// with returns the ban that covers both.
-func (b Ban) with(other Ban) Ban {
-	if b.Ports != other.Ports {
-		b.Ports = b.Ports.Union(other.Ports)
-	}
-	if other.Date.After(b.Date) {
-		b.Date = other.Date
-	}
-	return b
-}
-
-// merged returns one ban for each prefix.
-func merged(bans []Ban) (all []Ban) {
-	index := make(map[netip.Prefix]int, len(bans))
-	for _, b := range bans {
-		if i, seen := index[b.Prefix]; seen {
-			all[i] = all[i].with(b)
-		} else {
-			index[b.Prefix], all = len(all), append(all, b)
-		}
-	}
-	return all
-}
-
-func (d *Dir) read(p netip.Prefix) (Ban, bool) {
-	info, err := os.Stat(d.Path(ruledir.AutoName(p)))
-	if err != nil || info.IsDir() {
-		return Ban{}, false
-	}
-	ports, ok := d.Rules.Ports(firewall.Blacklist, info.Name())
-	return Ban{p, ports, info.ModTime()}, ok
-}
-
 // Remove removes the .auto files of exactly these prefixes, however they are spelt.
 func (d *Dir) Remove(ctx context.Context, prefixes []netip.Prefix) error {
+	for _, p := range prefixes {
+		d.forget(ruledir.AutoName(p))
+	}
 	removed, err := d.Rules.RemoveAuto(firewall.Blacklist, prefixes...)
 	d.lifted(ctx, removed)
 	return err
@@ -174,12 +100,16 @@ func (d *Dir) Remove(ctx context.Context, prefixes []netip.Prefix) error {
 func (d *Dir) RemoveLifted(ctx context.Context, lifts []Lift) (names []string, _ error) {
 	var files []ruledir.ListFile
 	for _, lift := range lifts {
-		if info, err := os.Stat(d.Path(ruledir.AutoName(lift.Prefix))); err == nil && !info.ModTime().After(lift.Date) {
+		name := ruledir.AutoName(lift.Prefix)
+		if d.forget(name) {
+			names = append(names, name)
+		}
+		if info, err := os.Stat(d.Path(name)); err == nil && !info.ModTime().After(lift.Date) {
 			files = append(files, ruledir.ListFile{Name: info.Name(), Prefix: lift.Prefix, Auto: true, Modified: info.ModTime()})
 		}
 	}
 	removed, err := d.Rules.RemoveListed(firewall.Blacklist, files)
-	return d.lifted(ctx, removed), err
+	return append(names, d.lifted(ctx, removed)...), err
 }
 
 func (d *Dir) lifted(ctx context.Context, removed []ruledir.ListFile) (names []string) {

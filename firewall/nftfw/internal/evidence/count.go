@@ -43,7 +43,7 @@ func (db *DB) Count(ctx context.Context, b Batch) (counted Counted, _ error) {
 		// Offences that differ only in their lines make one verdict.
 		if o != last {
 			last = o
-			verdicts, bannable = b.appendVerdict(verdicts, o)
+			verdicts, bannable = b.appendVerdict(verdicts, o, count)
 		}
 		if !bannable {
 			counted.Exempted += count
@@ -73,8 +73,8 @@ func (db *DB) Count(ctx context.Context, b Batch) (counted Counted, _ error) {
 	return counted, nil
 }
 
-// appendVerdict reports whether the offender can be banned.
-func (b *Batch) appendVerdict(verdicts []ipdb.Verdict, o ipdb.Offence) ([]ipdb.Verdict, bool) {
+// appendVerdict reports whether the offender can be banned. The verdict will weigh at least count.
+func (b *Batch) appendVerdict(verdicts []ipdb.Verdict, o ipdb.Offence, count int) ([]ipdb.Verdict, bool) {
 	v, ok := b.Policy.Judge(o)
 	if ok {
 		v.Key.Prefix, ok = reserved.Narrow(v.Key.Prefix, o.Addr, b.Exempt)
@@ -83,7 +83,7 @@ func (b *Batch) appendVerdict(verdicts []ipdb.Verdict, o ipdb.Offence) ([]ipdb.V
 		return verdicts, false
 	}
 	// Any match prolongs a ban, however that began.
-	if b.HasFile(v.Key.Prefix) {
+	if bansAnyway := v.Terms.Limit > 0 && count >= v.Terms.Limit; !bansAnyway && b.HasFile(v.Key.Prefix) {
 		v.Terms.Limit = 1
 	}
 	return append(verdicts, v), true

@@ -15,21 +15,27 @@ const maxLag = 10_000
 
 // Enforce gives apply what the changes to the records call for, whichever process or
 // node made them. Until apply succeeds, each call gives it those again. After that no
-// call in any process does, so a file that someone then deletes or ages stays so.
-func (db *DB) Enforce(ctx context.Context, apply func([]banfiles.Ban, []banfiles.Lift) error) error {
+// call on this DB does. Once apply reports that all its work is on disk, no call in any
+// process does, so a file that someone then deletes or ages stays so.
+func (db *DB) Enforce(ctx context.Context, apply func([]banfiles.Ban, []banfiles.Lift) (onDisk bool, _ error)) error {
 	stored, err := db.number(ctx, enforcedCheckpoint)
 	if err != nil {
 		return err
 	}
-	bans, lifts, cursor, err := db.changesAfter(ctx, max(stored, db.enforced))
-	if err == nil {
-		err = apply(bans, lifts)
+	if !db.unsaved { // or else another process may have lifted a ban that is still to be written here
+		db.enforced = max(db.enforced, stored)
 	}
+	bans, lifts, cursor, err := db.changesAfter(ctx, db.enforced)
 	if err != nil {
 		return err
 	}
-	db.enforced, db.unsaved = cursor, db.unsaved || len(bans)+len(lifts) > 0
-	if db.unsaved || cursor > stored+maxLag {
+	db.unsaved = db.unsaved || len(bans)+len(lifts) > 0
+	onDisk, err := apply(bans, lifts)
+	if err != nil {
+		return err
+	}
+	db.enforced = cursor
+	if onDisk && (db.unsaved || cursor > stored+maxLag) {
 		err = db.setNumber(ctx, enforcedCheckpoint, cursor)
 		db.unsaved = err != nil
 	}
@@ -51,13 +57,16 @@ func (db *DB) changesAfter(ctx context.Context, cursor uint64) (bans []banfiles.
 			date = ban.Until.Add(-db.opts.Terms.Ban)
 		}
 		switch lifted := latest(&record, liftedAt); {
-		case !banned && lifted.After(record.Own.Lifted): // our own lifts remove the file themselves
+		case !banned && lifted.After(record.Own.Lifted):
 			// The lift may be that of another service's ban, beside which ours stands.
 			if ours, err := db.store.Get(ctx, ipdb.Key{Prefix: key.Prefix}); err != nil {
 				return nil, nil, 0, err
 			} else if !ours.Banned(now) {
 				lifts = append(lifts, banfiles.Lift{Prefix: key.Prefix, Date: lifted})
 			}
+		case !banned && !lifted.IsZero() && key.Scope == ipdb.Scope{}:
+			// Our own lift has removed the file, but another process may still mean to write it.
+			lifts = append(lifts, banfiles.Lift{Prefix: key.Prefix})
 		case !banned:
 		case key.Scope == ipdb.Scope{}:
 			own, dates = append(own, key.Prefix), append(dates, date)
