@@ -50,7 +50,7 @@ func (c *banClock) discardReading() {
 // ahead for which they have not been postponed yet.
 func (c *banClock) at(date time.Time) instant {
 	if mark := c.mark.Load(); mark != nil {
-		if drift := mark.Drift(date); drift >= clockjump.Min {
+		if drift := mark.Drift(date); drift >= clockjump.Threshold {
 			date = date.Add(-drift)
 		}
 	}

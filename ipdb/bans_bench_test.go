@@ -69,25 +69,7 @@ func benchmarkBanned(b *testing.B, size int, ipv6, mixed bool) {
 	}
 	for name, addrs := range map[string][]netip.Addr{"hit": hits, "miss": misses} {
 		b.Run(name, func(b *testing.B) {
-			ours, theirs := time.Hour, time.Hour
-			for b.Loop() {
-				start, found := time.Now(), 0
-				for _, addr := range addrs {
-					if engine.Banned(addr) {
-						found++
-					}
-				}
-				middle := time.Now()
-				for _, addr := range addrs {
-					if plain[addr] {
-						found--
-					}
-				}
-				ours, theirs = min(ours, middle.Sub(start)), min(theirs, time.Since(middle))
-				require.Zero(b, found)
-			}
-			b.ReportMetric(float64(ours)/float64(len(addrs)), "ns/op")
-			b.ReportMetric(float64(ours)/float64(theirs), "x-map")
+			compareWithMap(b, engine, plain, addrs)
 			b.ReportMetric(bytes/float64(size), "B/ban")
 		})
 	}
@@ -100,6 +82,28 @@ func benchmarkBanned(b *testing.B, size int, ipv6, mixed bool) {
 			}
 		})
 	})
+}
+
+func compareWithMap(b *testing.B, engine *ipdb.Engine, plain map[netip.Addr]bool, addrs []netip.Addr) {
+	ours, theirs := time.Hour, time.Hour
+	for b.Loop() {
+		start, found := time.Now(), 0
+		for _, addr := range addrs {
+			if engine.Banned(addr) {
+				found++
+			}
+		}
+		middle := time.Now()
+		for _, addr := range addrs {
+			if plain[addr] {
+				found--
+			}
+		}
+		ours, theirs = min(ours, middle.Sub(start)), min(theirs, time.Since(middle))
+		require.Zero(b, found)
+	}
+	b.ReportMetric(float64(ours)/float64(len(addrs)), "ns/op")
+	b.ReportMetric(float64(ours)/float64(theirs), "x-map")
 }
 
 func heapInUse() float64 {

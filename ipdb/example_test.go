@@ -97,7 +97,8 @@ func ExampleEngine_Events() {
 	events := engine.Events(ctx)
 	for _, kind := range []ipdb.Kind{ipdb.Abuse, ipdb.Success} {
 		if err := engine.Report(ctx, []ipdb.Offence{{Addr: client, Kind: kind}}); err != nil {
-			log.Fatal(err)
+			log.Print(err)
+			return
 		}
 	}
 	for range 2 {

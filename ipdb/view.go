@@ -230,7 +230,7 @@ func (v *view) locked(f func()) {
 
 func (v *view) checkClock() {
 	v.date = v.clock.date()
-	if v.checked.Drift(v.date) <= -clockjump.Min {
+	if v.checked.Drift(v.date) <= -clockjump.Threshold {
 		v.stale = true // bans that had ended are in force again
 	}
 	mark := clockjump.NewMark(v.date)

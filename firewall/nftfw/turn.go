@@ -41,11 +41,13 @@ func (f *Firewall) patiently(ctx context.Context, attempt func() error) error {
 	const limit, pause = 5 * time.Second, 50 * time.Millisecond // in which others get the lock
 	for deadline := time.Now().Add(limit); ; {
 		err := attempt()
-		if !evidence.Busy(err) {
+		switch {
+		case !evidence.Busy(err):
 			return err
-		} else if time.Now().After(deadline) {
+		case time.Now().After(deadline):
 			return Problem{File: f.state(evidence.File), Cause: "another process has held it for " + limit.String(), Remedy: "end that process's transaction"}
-		} else if !backoff.Sleep(ctx, pause) {
+		}
+		if !backoff.Sleep(ctx, pause) {
 			return context.Cause(ctx)
 		}
 	}

@@ -1,7 +1,7 @@
 // Package clockjump notices when the date is set, by comparing it with the
 // monotonic clock. Suspending the machine looks the same.
 //
-// It holds the one rule for such a jump. A date that jumps ahead by [Min] or more
+// It holds the one rule for such a jump. A date that jumps ahead by [Threshold] or more
 // may be wrong, and would end every ban at once, so nothing may expire because of
 // it for [Grace]. If the date has not jumped back by then, it is believed.
 package clockjump
@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// Min is the smallest jump that the rule applies to.
-	Min = time.Minute
+	// Threshold is the smallest jump that the rule applies to.
+	Threshold = time.Minute
 	// Grace is how long a date that has jumped ahead has to jump back.
 	Grace = time.Hour
 )
@@ -70,11 +70,11 @@ func (w *Watch) Check(now func() time.Time) (jump Jump, changed bool) {
 		jump = Jump{}
 	}
 	switch {
-	case jump.Size+step < Min:
+	case jump.Size+step < Threshold:
 		jump = Jump{}
-	case step >= Min:
+	case step >= Threshold:
 		jump = Jump{jump.Size + step, date}
-	case step <= -Min:
+	case step <= -Threshold:
 		jump = Jump{jump.Size + step, jump.At.Add(step)}
 	}
 	changed = jump != w.jump

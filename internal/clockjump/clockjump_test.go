@@ -20,7 +20,7 @@ func TestWatch(t *testing.T) {
 		}{
 			{set: 9 * day}, // before the first check
 			{sleep: day},
-			{set: Min - 1},
+			{set: Threshold - 1},
 			{set: -day},
 			{set: day, want: day, changed: true},
 			{sleep: Grace - 1, want: day},

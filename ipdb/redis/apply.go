@@ -75,11 +75,12 @@ func (s *Store) try(ctx context.Context, batch ipdb.Batch) ([]ipdb.Change, error
 	}
 
 	reply, err := s.script.Call(ctx, "commit", 1, args...)
-	if goredis.IsOOMError(err) {
+	switch {
+	case goredis.IsOOMError(err):
 		return nil, fmt.Errorf("%w; raise the server's maxmemory", err)
-	} else if err != nil {
+	case err != nil:
 		return nil, err
-	} else if reply[0] == "" {
+	case reply[0] == "":
 		return nil, errOvertaken
 	}
 	base, err := strconv.ParseUint(reply[0], 10, 64)

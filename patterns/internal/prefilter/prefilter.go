@@ -142,7 +142,8 @@ func (s *Search) collect() []int {
 
 // union lists the users of the needles, and the expressions that need none.
 func (s *Search) union(needles []*needle) []int {
-	list := append(s.candidates[:0], s.filter.always...)
+	list := s.candidates[:0]
+	list = append(list, s.filter.always...)
 	for _, n := range needles {
 		list = append(list, n.users...)
 	}
