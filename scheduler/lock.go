@@ -7,6 +7,8 @@ import (
 	"os"
 	"syscall"
 	"time"
+
+	"github.com/nftward/nftward/internal/backoff"
 )
 
 // A blocking lock call cannot be cancelled, so a waiter retries instead.
@@ -33,14 +35,12 @@ func openLock(path string) (fileLock, error) {
 }
 
 func (l fileLock) wait(ctx context.Context) error {
-	for pause := firstRetry; ; pause = min(2*pause, slowestRetry) {
+	for delay := (backoff.Delay{Min: firstRetry, Max: slowestRetry}); ; {
 		if got, err := l.try(); got || err != nil {
 			return err
 		}
-		select {
-		case <-ctx.Done():
+		if !delay.Wait(ctx) {
 			return fmt.Errorf("wait for %s, which another command holds: %w", l.f.Name(), context.Cause(ctx))
-		case <-time.After(pause):
 		}
 	}
 }

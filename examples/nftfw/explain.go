@@ -151,10 +151,10 @@ func (a *app) writeExplanation(what string, e nftfw.Explanation) error {
 	s.add("Log", e.Lines...)
 	s.add("To lift", e.Lift)
 	s.addReport(e.Report)
-	doubt := ""
+	caveat := ""
 	if len(e.Kernel) > 0 {
-		doubt = " by the files, but the kernel differs from them"
+		caveat = " by the files, but the kernel differs from them"
 	}
-	fmt.Fprintf(a.stdout, "%s is %s%s.\n", what, headline(e), doubt)
+	fmt.Fprintf(a.stdout, "%s is %s%s.\n", what, headline(e), caveat)
 	return s.write(a.stdout)
 }
