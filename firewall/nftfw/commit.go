@@ -36,13 +36,16 @@ func (s *service) commit(ctx context.Context, b *batch) error {
 		lasting, cancel := context.WithCancel(context.WithoutCancel(ctx))
 		defer cancel()
 		defer context.AfterFunc(ctx, func() { time.AfterFunc(time.Second, cancel) })()
-		var lines sync.WaitGroup
-		lines.Go(func() { db.KeepLines(lasting, counted) })
-		defer lines.Wait()
+		// The lines' own sync would delay a single ban, but in a flood both cores have work.
+		keepLines := sync.OnceFunc(func() { db.KeepLines(lasting, counted) })
+		if len(found) > filesPerTurn {
+			go keepLines()
+		}
 		enforceErr := s.enforce(lasting, db)
 		if enforceErr != nil || s.f.bans.Backlog() > 0 {
 			s.askToCatchUp() // the batch has counted, so only this part may be repeated
 		}
+		keepLines()
 		return err
 	})
 }

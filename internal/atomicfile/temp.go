@@ -7,6 +7,8 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
+	"strings"
 	"time"
 )
 
@@ -78,13 +80,7 @@ func hasItsName(f *os.File) bool {
 // safe beside live writers. It reads the whole directory, so call it at a start.
 func RemoveLeftovers(path string) {
 	dir, pattern := filepath.Dir(path), filepath.Base(path)
-	d, err := os.Open(dir)
-	if err != nil {
-		return // they only take up room, so no failure matters
-	}
-	defer d.Close()
-	entries, _ := d.Readdirnames(-1)
-	for _, entry := range entries {
+	for _, entry := range tempNamesIn(dir) {
 		parts := tempName.FindStringSubmatch(entry)
 		if parts == nil {
 			continue
@@ -99,6 +95,22 @@ func RemoveLeftovers(path string) {
 			removeIfOld(name)
 		}
 	}
+}
+
+// tempNamesIn reads in parts, since dir may hold a million other files. Leftovers only
+// take up room, so no failure matters.
+func tempNamesIn(dir string) (found []string) {
+	d, err := os.Open(dir)
+	if err != nil {
+		return nil
+	}
+	defer d.Close()
+	for err == nil {
+		var names []string
+		names, err = d.Readdirnames(1000)
+		found = append(found, slices.DeleteFunc(names, func(name string) bool { return !strings.HasSuffix(name, ".tmp") })...)
+	}
+	return found
 }
 
 func removeIfAbandoned(name string) {
