@@ -83,6 +83,9 @@ func New(store Store, policy Policy, exempt Exempt, opts Options) (*Engine, erro
 // Store returns the engine's store, for reading.
 func (e *Engine) Store() Store { return e.store }
 
+// Policy returns the engine's policy, which may be nil.
+func (e *Engine) Policy() Policy { return e.policy }
+
 // Report judges offences, and commits the verdicts with the checkpoints, all
 // or none. [Engine.Run] or [Engine.Sync] then enforces the bans.
 //

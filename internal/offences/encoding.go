@@ -50,7 +50,7 @@ func (q *Queue) MarshalBinary() ([]byte, error) {
 
 // UnmarshalBinary implements [intake.Queue].
 func (q *Queue) UnmarshalBinary(data []byte) error {
-	*q = *NewQueue(q.banned)
+	q.reset()
 	if len(data) == 0 {
 		return nil
 	}

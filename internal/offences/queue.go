@@ -36,6 +36,9 @@ const (
 // backlog, those that offend much faster than the rest overtake it. The offences of one
 // address stay together and in order.
 type Queue struct {
+	// KeepApart adds nothing up, for a policy that may not go by an offence's count.
+	KeepApart bool
+
 	banned func(netip.Addr) bool
 
 	byAddr  map[netip.Addr]*offender
@@ -87,6 +90,12 @@ func NewQueue(banned func(netip.Addr) bool) *Queue {
 	return &Queue{banned: banned, byAddr: map[netip.Addr]*offender{}, lanes: map[string]*lane{}}
 }
 
+func (q *Queue) reset() {
+	empty := NewQueue(q.banned)
+	empty.KeepApart = q.KeepApart
+	*q = *empty
+}
+
 // Add implements [intake.Queue].
 func (q *Queue) Add(found []ipdb.Offence) {
 	var last class
@@ -119,7 +128,7 @@ func (q *Queue) add(addr netip.Addr, e entry, sample string) *offender {
 		lane.offenders = append(lane.offenders, who)
 	}
 	target := who.alike(&e)
-	if target != nil {
+	if target != nil && !q.KeepApart {
 		target.count += min(e.count, maxCount-target.count)
 	} else {
 		who.entries = append(who.entries, e)
@@ -174,7 +183,7 @@ func (q *Queue) Take(all bool) (found []ipdb.Offence) {
 		found = q.takeFirst(&q.waiting, found)
 	}
 	if q.entries == 0 && before > batchSize/8 {
-		*q = *NewQueue(q.banned) // a map does not shrink
+		q.reset() // a map does not shrink
 	}
 	return found
 }

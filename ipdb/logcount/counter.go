@@ -31,7 +31,7 @@ func open(ctx context.Context, engine *ipdb.Engine, name string, opts Options, i
 	c := &Counter{engine: engine, name: name, inputs: inputs, logger: opts.logger(), unread: map[string]error{}}
 	store := engineStore{engine, "positions of " + name}
 	c.intake = intake.New(intake.Config[ipdb.Offence]{
-		Inputs: inputs, Store: store, Queue: offences.NewQueue(engine.Banned), QueueCheckpoint: name + "/queue",
+		Inputs: inputs, Store: store, Queue: newQueue(engine), QueueCheckpoint: name + "/queue",
 		FailFast: true, OnHealth: c.report, Logger: c.logger,
 	})
 	err := c.forgetOtherInputs(ctx, store)
@@ -49,6 +49,18 @@ func open(ctx context.Context, engine *ipdb.Engine, name string, opts Options, i
 		}
 	}
 	return c, nil
+}
+
+// newQueue adds failures up only for a policy that is known to weigh them by their count
+// alone. Another may give each offence a fixed weight, or go by its sample.
+func newQueue(engine *ipdb.Engine) *offences.Queue {
+	queue := offences.NewQueue(engine.Banned)
+	switch engine.Policy().(type) {
+	case ipdb.Threshold, *ipdb.Threshold:
+	default:
+		queue.KeepApart = true
+	}
+	return queue
 }
 
 // Run counts lines as they are written, and returns nil when ctx ends. Call it

@@ -6,9 +6,9 @@
 //
 // A log's position commits with the offences read up to it. So with a lasting
 // store, a restart or a crash neither loses a line nor counts one twice. Under a
-// flood, equal failures are added up before the policy sees them, and addresses
-// that are not banned yet go first. Whatever stops the counting shows in the
-// engine's [ipdb.Stats].
+// flood, addresses that are not banned yet go first, and for an [ipdb.Threshold]
+// equal failures are added up. Any other policy judges each by itself. Whatever
+// stops the counting shows in the engine's [ipdb.Stats].
 package logcount
 
 import (

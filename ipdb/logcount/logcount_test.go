@@ -17,6 +17,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/nftward/nftward/internal/reserved"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/ipdb/logcount"
 	"github.com/nftward/nftward/ipdb/neverban"
@@ -249,3 +250,27 @@ func TestADetectorsStateOutlastsTheCounter(t *testing.T) {
 type halfStateful struct{ script }
 
 func (halfStateful) MarshalBinary() ([]byte, error) { return nil, nil }
+
+// byLine weighs an offence by its line alone, as a policy may.
+type byLine struct{}
+
+func (byLine) Judge(o ipdb.Offence) (ipdb.Verdict, bool) {
+	v, matters := ipdb.Threshold{}.Judge(o)
+	v.Weight = 1
+	if strings.HasPrefix(o.Sample, "root") {
+		v.Weight = 100
+	}
+	return v, matters
+}
+
+func TestAPolicyOfYourOwnJudgesEveryLine(t *testing.T) {
+	r := newRig(t)
+	var err error
+	r.engine, err = ipdb.New(r, byLine{}, reserved.None{}, ipdb.Options{})
+	require.NoError(t, err)
+	_, err = r.open(logcount.Options{})
+	require.NoError(t, err)
+	r.write("root failed", "failed", "failed", "failed", "failed", "failed")
+	r.runUntil(logcount.Options{Samples: true}, func() bool { return r.tally().Count > 0 })
+	require.Equal(t, 105, r.tally().Count)
+}
