@@ -10,7 +10,7 @@
 // The files in blacklist.d are the bans, whoever wrote them. The table
 // "blacklist" in firewall.db is the evidence, in the original's format.
 // An offence goes from the logs through one commit of that table to its file, and
-// from there into the kernel.
+// from there into the kernel. In a flood a service writes the files last.
 //
 // The package exists only on Linux.
 package nftfw

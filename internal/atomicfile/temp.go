@@ -37,7 +37,11 @@ func TempDir(path string) (*os.File, error) {
 		if err := os.Mkdir(name, 0o700); err != nil {
 			return nil, err
 		}
-		return os.Open(name)
+		dir, err := os.Open(name)
+		if errors.Is(err, fs.ErrNotExist) {
+			err = fs.ErrExist // another writer has taken it for a leftover, so the next name is tried
+		}
+		return dir, err
 	})
 }
 
