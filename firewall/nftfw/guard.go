@@ -23,7 +23,6 @@ func (s *service) guard(ctx context.Context) {
 	for backoff.Sleep(ctx, guardInterval) {
 		_, paused := s.f.paused()
 		s.f.stats.paused.Store(paused)
-		s.status.set(ctx, "descriptors", s.f.reserve.problem())
 		if delay.Left() > 0 {
 			continue
 		}

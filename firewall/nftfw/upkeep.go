@@ -127,6 +127,7 @@ func (s *service) dropCaches(ctx context.Context) {
 
 // lookAround notices what no watch reports, and tidies up after the last few seconds.
 func (s *service) lookAround(ctx context.Context, neverVersion *uint64) {
+	s.status.set(ctx, "descriptors", s.f.reserve.problem())
 	if s.never != nil {
 		version, err := s.never.Refresh()
 		s.status.set(ctx, topicNeverBan, err)
