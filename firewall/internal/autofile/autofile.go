@@ -55,19 +55,20 @@ func (b *Batch) write(contents map[string]string) (err error) {
 		return err
 	}
 	giveAway := ownerSetter(b.dir)
+	if len(contents) > Few && canSyncAll {
+		for name, content := range contents {
+			if err := b.writeFile(name, content, giveAway, false); err != nil {
+				return err
+			}
+		}
+		return syncAll(b.staging)
+	}
 	var writers errgroup.Group
 	writers.SetLimit(8) // their syncs share commits of the file system's journal
 	for name, content := range contents {
-		if len(contents) <= Few || !canSyncAll {
-			writers.Go(func() error { return b.writeFile(name, content, giveAway, true) })
-		} else if err := b.writeFile(name, content, giveAway, false); err != nil {
-			return err
-		}
+		writers.Go(func() error { return b.writeFile(name, content, giveAway, true) })
 	}
-	if len(contents) <= Few || !canSyncAll {
-		return writers.Wait()
-	}
-	return syncAll(b.staging)
+	return writers.Wait()
 }
 
 func (b *Batch) writeFile(name, content string, giveAway func(*os.File), sync bool) error {
