@@ -19,6 +19,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nftward/nftward/internal/filelock"
 	"github.com/nftward/nftward/internal/regular"
 )
 
@@ -61,11 +62,7 @@ func (s *statusFile) open() error {
 	if err != nil {
 		return withRemedy(err)
 	}
-	// Unlike an flock, this kind of lock can be tested without being taken.
-	if err := unix.FcntlFlock(file.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: kind}); err != nil {
-		if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EACCES) {
-			err = ErrRunning
-		}
+	if err := filelock.Try(file, kind, ErrRunning); err != nil {
 		return errors.Join(fmt.Errorf("%s: %w", filepath.Dir(s.path), err), file.Close())
 	}
 	s.mu.Lock()
@@ -77,11 +74,7 @@ func (s *statusFile) open() error {
 }
 
 // isDeleted reports whether the path no longer leads to the open file. It must not overlap open.
-func (s *statusFile) isDeleted() bool {
-	opened, err := s.file.Stat()
-	named, _ := os.Stat(s.path)
-	return err == nil && !os.SameFile(opened, named)
-}
+func (s *statusFile) isDeleted() bool { return filelock.Deleted(s.file) }
 
 // close unlocks first, because a child between fork and exec shares the file.
 func (s *statusFile) close() {
@@ -166,8 +159,7 @@ func readStatusFile(path string) (running bool, _ Problems, _ error) {
 		return false, nil, err
 	}
 	defer file.Close()
-	lock := unix.Flock_t{Type: unix.F_WRLCK}
-	if err := unix.FcntlFlock(file.Fd(), unix.F_OFD_GETLK, &lock); err != nil || lock.Type == unix.F_UNLCK {
+	if held, err := filelock.Held(file); !held {
 		return false, nil, err
 	}
 	var record serviceRecord

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nftward/nftward/internal/backoff"
+	"github.com/nftward/nftward/internal/filelock"
 	"github.com/nftward/nftward/internal/regular"
 )
 
@@ -26,11 +27,7 @@ func Lock(path string) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Unlike flock, this kind can be tested without being taken.
-	if err = unix.FcntlFlock(f.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_WRLCK}); errors.Is(err, unix.EAGAIN) {
-		err = ErrLocked
-	}
-	if err != nil {
+	if err := filelock.Try(f, unix.F_WRLCK, ErrLocked); err != nil {
 		return nil, errors.Join(&os.PathError{Op: "lock", Path: path, Err: err}, f.Close())
 	}
 	return f, nil
@@ -49,7 +46,7 @@ func (d *Daemon) Lock(path string) error {
 	}
 	d.background.Go(func() {
 		for backoff.Sleep(d.ctx, 200*time.Millisecond) {
-			if isAt(lock, path) {
+			if !filelock.Deleted(lock) {
 				continue
 			}
 			_ = os.MkdirAll(filepath.Dir(path), dir.Mode().Perm()) // a failure is tried again
@@ -67,15 +64,6 @@ func (d *Daemon) Lock(path string) error {
 	return nil
 }
 
-func isAt(f *os.File, path string) bool {
-	held, err := f.Stat()
-	if err != nil {
-		return true
-	}
-	named, err := os.Stat(path)
-	return err == nil && os.SameFile(held, named)
-}
-
 // Locked reports whether a [Lock] is held.
 func Locked(path string) bool {
 	f, err := regular.Open(path)
@@ -83,6 +71,6 @@ func Locked(path string) bool {
 		return false
 	}
 	defer f.Close()
-	lock := unix.Flock_t{Type: unix.F_WRLCK}
-	return unix.FcntlFlock(f.Fd(), unix.F_OFD_GETLK, &lock) == nil && lock.Type != unix.F_UNLCK
+	held, _ := filelock.Held(f)
+	return held
 }
