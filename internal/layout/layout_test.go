@@ -97,6 +97,11 @@ func TestLibrariesNeitherPrintNorReadTheEnvironment(t *testing.T) {
 	sources(t, func(_, file, text string) { require.Empty(t, forbidden.FindString(text), file) })
 }
 
+func TestLibrariesLeaveTheCollectorAlone(t *testing.T) {
+	forbidden := regexp.MustCompile(`\b(debug\.(FreeOSMemory|SetGCPercent|SetMemoryLimit)|runtime\.GC)\(`)
+	sources(t, func(_, file, text string) { require.Empty(t, forbidden.FindString(text), file) })
+}
+
 func TestFewPackagesRunPrograms(t *testing.T) {
 	var running []string
 	sources(t, func(dir, _, text string) {
