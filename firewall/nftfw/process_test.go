@@ -52,7 +52,9 @@ func childCommand(ctx context.Context, f *Firewall, args []string) (err error) {
 			err = childCommand(ctx, f, []string{"run"})
 		}
 	case "short-of-descriptors":
-		go hogDescriptors()
+		signals := make(chan os.Signal, 1)
+		signal.Notify(signals, syscall.SIGUSR1, syscall.SIGUSR2)
+		go hogDescriptors(f, signals)
 		err = childCommand(ctx, f, []string{"run"})
 	case "load":
 		_, err = f.Load(ctx, LoadOptions{})

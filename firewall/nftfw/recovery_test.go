@@ -3,10 +3,8 @@
 package nftfw
 
 import (
-	"context"
 	"fmt"
 	"os"
-	"os/signal"
 	"strings"
 	"syscall"
 	"testing"
@@ -131,21 +129,31 @@ func TestAReaderOfTheDatabaseHoldsUpOnlyCounting(t *testing.T) {
 	assert.Equal(t, 3, l.record(offender4).Matches)
 }
 
-// hogDescriptors takes every free descriptor at SIGUSR1, and gives them back at SIGUSR2.
-func hogDescriptors() {
-	signals := make(chan os.Signal, 1)
-	signal.Notify(signals, syscall.SIGUSR1, syscall.SIGUSR2)
+// hogDescriptors takes every free descriptor from SIGUSR1 on, and gives them back at SIGUSR2.
+// It goes on taking, since the service frees those that it had in use at the first pass.
+func hogDescriptors(f *Firewall, signals <-chan os.Signal) {
 	<-signals
 	_ = syscall.Setrlimit(syscall.RLIMIT_NOFILE, &syscall.Rlimit{Cur: 200, Max: 200})
-	var taken []int
-	for fd, err := syscall.Dup(0); err == nil; fd, err = syscall.Dup(0) {
-		taken = append(taken, fd)
-	}
+	taken := takeAllButTheReserve(f)
 	fmt.Fprintln(os.Stderr, "all are taken")
-	<-signals
-	for _, fd := range taken {
-		syscall.Close(fd)
+	for {
+		select {
+		case <-time.After(100 * time.Millisecond):
+			taken = append(taken, takeAllButTheReserve(f)...)
+		case <-signals:
+			closeAll(taken)
+			return
+		}
 	}
+}
+
+// takeAllButTheReserve waits until the service has no work in hand, for which it may have freed the reserve.
+func takeAllButTheReserve(f *Firewall) []int {
+	f.waiting <- struct{}{}
+	defer func() { <-f.waiting }()
+	f.reserve.mu.Lock()
+	defer f.reserve.mu.Unlock()
+	return takeDescriptors(200)
 }
 
 func TestBansGoOnWhenDescriptorsRunOut(t *testing.T) {
@@ -154,11 +162,8 @@ func TestBansGoOnWhenDescriptorsRunOut(t *testing.T) {
 	ready()
 	l.offend(bystander, 3)
 	l.awaitBan(bystander)
-	require.NoError(t, l.locked(t.Context(), func(context.Context) error { // so that the service has no work in hand
-		require.NoError(t, cmd.Process.Signal(syscall.SIGUSR1))
-		l.awaitLog("all are taken")
-		return nil
-	}))
+	require.NoError(t, cmd.Process.Signal(syscall.SIGUSR1))
+	l.awaitLog("all are taken")
 
 	l.offend(offender4, 3)
 	l.awaitBan(offender4)
