@@ -22,6 +22,10 @@ const (
 	stages = 24
 )
 
+// reloadStages end outside the samples that are compared. A collection that falls in
+// a reload sees its working memory too, and the heap's gauge keeps that for a few stages.
+var reloadStages = []int{2, stages / 2, stages/2 + 1, stages/2 + 2}
+
 // gauges are what must stay flat: the later level may pass the earlier by a share and a sum.
 var gauges = []struct {
 	name       string
@@ -59,7 +63,7 @@ func TestLoad(t *testing.T) {
 				if s.hasLog {
 					s.rotate()
 				}
-				if stage%6 == 2 {
+				if slices.Contains(reloadStages, stage) {
 					s.reload(s.process)
 				}
 			}
