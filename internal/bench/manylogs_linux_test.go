@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nftward/nftward/internal/benchdata"
+	"github.com/nftward/nftward/internal/reporttest"
 )
 
 // BenchmarkManyLogs has no peer and no row: docs/logs.md states its figures.
@@ -49,11 +50,9 @@ func writeToEach(b *testing.B, logs, globs []string) {
 	for start := time.Now(); !maps.Equal(a.want, a.nftfwCounts()); time.Sleep(200 * time.Millisecond) {
 		require.Less(b, time.Since(start), time.Minute, "nftfw has other counts")
 	}
-	descriptors, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", d.Process.Pid))
-	require.NoError(b, err)
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(float64(d.bytesWritten()-before)/1e6, "written-MB")
-	b.ReportMetric(float64(len(descriptors)), "descriptors")
+	b.ReportMetric(float64(reporttest.OpenFiles(b, strconv.Itoa(d.Process.Pid))), "descriptors")
 }
 
 // withoutSources returns a pattern file without its log and its journal.
