@@ -7,6 +7,9 @@
 // match anywhere in a line unless anchored. __IP__ matches one whole IPv4 or
 // IPv6 address, never a part of a longer number, name or address.
 //
+// A file that names its programs matches only their messages, whether those are
+// in syslog's files, the journal, a container's log or the daemon's own.
+//
 // Log text is hostile, so the time spent on a line is linear in its length.
 // The exceptions are expressions with look-around, atomic groups, possessive
 // repeats, back-references or conditionals, which run under a time limit.

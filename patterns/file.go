@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -28,14 +29,39 @@ type File struct {
 	Ports   Ports    // "ports ="
 	Exprs   []Expr   // in the order of the file
 	Notes   Problems // warnings
+
+	// Programs is "program =": names as in syslog's header, where * is any text.
+	// With any, the expressions see only these programs' messages, without what
+	// package envelope takes off. Without, they see every line as the log has it.
+	Programs []string
+	// CountAfter is "count =" without its __N__. A message counts as the number
+	// that follows this text's first place in it. It needs Programs.
+	CountAfter string
+	// StdoutOnly is "stream = stdout": it leaves out a container's standard error.
+	// It needs Programs.
+	StdoutOnly bool
+
+	globs []string // all that "file =" has, with "or" between
+}
+
+// Globs returns the places where the log may be, of which the first that exists
+// is meant: Glob, and unless that has been changed, those after it in "file = A or B".
+func (f *File) Globs() []string {
+	switch {
+	case f.Glob == "":
+		return nil
+	case len(f.globs) > 0 && f.globs[0] == f.Glob:
+		return slices.Clone(f.globs)
+	}
+	return []string{f.Glob}
 }
 
 // Read reads the pattern file that r holds. It does not open path.
 //
 // With an error of type [Problems] it returns the good part of the file. That
 // has no expressions if "ports =" is bad or seems to be misspelt, since a file
-// meant for one port, or for a test, would otherwise ban on all. Any other
-// error comes with a nil File.
+// meant for one port, or for a test, would otherwise ban on all. The same goes
+// for a bad "program =" or "stream =". Any other error comes with a nil File.
 func Read(path string, r io.Reader) (*File, error) {
 	p := fileParser{
 		file:  &File{Path: path, Name: patternName(path)},
@@ -75,8 +101,11 @@ type fileParser struct {
 	seen       map[string]int // the line of each setting
 	parts      int            // of the expressions together
 	badPorts   bool           // a "ports =" was refused
+	badScope   bool           // a "program =" or "stream =" was refused
 	badSetting bool           // a line may have been meant as "ports ="
 }
+
+var settings = []string{"file", "journal", "ports", "program", "count", "stream"}
 
 func (p *fileParser) line(text string) {
 	if text == "" || text[0] == '#' {
@@ -91,14 +120,16 @@ func (p *fileParser) line(text string) {
 	key := strings.ToLower(strings.TrimSuffix(text, rest))
 	value, assigns := strings.CutPrefix(textfile.Trim(rest), "=")
 	switch {
-	case assigns && (key == "file" || key == "ports" || key == "journal"):
+	case assigns && slices.Contains(settings, key):
 		p.setting(key, settingValue(value))
+	case assigns && key == "programs":
+		p.setting("program", settingValue(value))
 	case key == "port" || key == "ports":
 		p.badSetting = true
 		p.in.Report(diag.Quote(text)+" is not a setting", `write "ports = ..."`)
 	case assigns && key != "":
 		p.badSetting = true
-		p.in.Report("unknown setting "+diag.Quote(key), "write file, journal or ports; an expression needs "+syntax.Placeholder)
+		p.in.Report("unknown setting "+diag.Quote(key), "write one of "+strings.Join(settings, ", ")+"; an expression needs "+syntax.Placeholder)
 	default:
 		p.expression(text)
 	}
@@ -136,10 +167,19 @@ func (p *fileParser) setting(key, value string) {
 	case key == "ports":
 		p.file.Ports, problem = parsePorts(value)
 		p.badPorts = problem != nil
+	case key == "program":
+		p.file.Programs, problem = parsePrograms(value)
+		p.badScope = p.badScope || problem != nil
+	case key == "stream":
+		if p.file.StdoutOnly = strings.EqualFold(value, "stdout"); !p.file.StdoutOnly {
+			problem, p.badScope = &Problem{Cause: diag.Quote(value) + " is not a stream to keep to", Remedy: "write stdout, or remove the line"}, true
+		}
 	case value == "":
 		problem = &Problem{Cause: fmt.Sprintf("%q has no value", key+" ="), Remedy: "give one, or remove the line"}
 	case key == "file":
-		p.file.Glob = value
+		p.file.Glob, p.file.globs = parseGlobs(value)
+	case key == "count":
+		p.file.CountAfter, problem = parseCount(value)
 	default:
 		p.file.Journal, problem = parseJournal(value)
 	}
@@ -154,8 +194,13 @@ func (p *fileParser) finish() Problems {
 	if len(f.Exprs) == 0 && len(problems) == 0 {
 		p.notes.Add(0, "the file has no expressions", "add one with "+syntax.Placeholder)
 	}
-	if slices.ContainsFunc(f.Journal, onlyNamesProcess) {
-		p.notes.Add(p.seen["journal"], "any local user can give a program that name", "add _UID=0, or match on _SYSTEMD_UNIT")
+	if note := f.Journal.doubt(); note != nil {
+		p.notes.Add(p.seen["journal"], note.Cause, note.Remedy)
+	}
+	for _, key := range []string{"count", "stream"} {
+		if p.seen[key] != 0 && p.seen["program"] == 0 {
+			p.notes.Add(p.seen[key], fmt.Sprintf(`%q has no effect without "program ="`, key+" ="), "name the programs, or remove the line")
+		}
 	}
 	f.Notes = p.notes.Problems()
 
@@ -166,7 +211,25 @@ func (p *fileParser) finish() Problems {
 		f.Exprs = nil
 		problems = append(problems, Problem{File: f.Path, Cause: "no expression is used, because it is unclear what to ban", Remedy: `correct the "ports =" line`})
 	}
+	if p.badScope {
+		f.Exprs = nil
+		problems = append(problems, Problem{File: f.Path, Cause: "no expression is used, because it is unclear which lines count", Remedy: "correct that setting"})
+	}
 	return problems
+}
+
+// orAbsolute stands between the paths of a "file =". The slash keeps a name such as "this or that.log" whole.
+var orAbsolute = regexp.MustCompile(`(?i)["']?[ \t]+or[ \t]+["']?/`)
+
+// parseGlobs returns all the paths too, if there are several.
+func parseGlobs(value string) (first string, all []string) {
+	if all = orAbsolute.Split(value, -1); len(all) == 1 {
+		return value, nil
+	}
+	for i := range all[1:] {
+		all[i+1] = "/" + all[i+1]
+	}
+	return all[0], all
 }
 
 // settingValue removes a trailing comment, spaces and quotes.

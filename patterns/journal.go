@@ -6,6 +6,7 @@ import (
 
 	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/internal/textfile"
+	"github.com/nftward/nftward/patterns/internal/trust"
 )
 
 // A JournalMatch asks that a field of a journal entry have a value.
@@ -51,8 +52,16 @@ func parseJournal(value string) (Journal, *Problem) {
 		last := len(journal) - 1
 		journal[last] = append(journal[last], match)
 	}
-	if slices.ContainsFunc(journal, func(group []JournalMatch) bool { return len(group) == 0 }) {
-		return nil, &Problem{Cause: `"+" lacks a match on one side`, Remedy: "write _FIELD=value on both"}
+	for _, group := range journal {
+		if len(group) == 0 {
+			return nil, &Problem{Cause: `"+" lacks a match on one side`, Remedy: "write _FIELD=value on both"}
+		}
+		if level, _ := trust.Of(Journal{group}.Args()); level == trust.None {
+			return nil, &Problem{
+				Cause:  "journald does not vouch for the field " + diag.Quote(group[0].Field) + ", so any local user could forge it and have an address banned",
+				Remedy: "put _UID=0, the daemon's own _UID or its _SYSTEMD_UNIT beside it",
+			}
+		}
 	}
 	return journal, nil
 }
@@ -61,23 +70,26 @@ func parseJournalMatch(word string) (JournalMatch, *Problem) {
 	const fieldChars = "ABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_"
 	field, value, _ := strings.Cut(word, "=")
 	field, value = strings.ToUpper(field), unquote(value)
-	switch {
-	case value == "" || strings.ContainsAny(value, "\"'\x00") ||
-		strings.Trim(field, "_") == "" || strings.Trim(field, fieldChars) != "" || strings.HasPrefix(field, "__"):
+	if value == "" || strings.ContainsAny(value, "\"'\x00") ||
+		strings.Trim(field, "_") == "" || strings.Trim(field, fieldChars) != "" || strings.HasPrefix(field, "__") {
 		return JournalMatch{}, &Problem{
 			Cause:  diag.Quote(word) + " is not a journal match",
 			Remedy: `write _FIELD=value without spaces, and " + " between alternatives`,
-		}
-	case field[0] != '_':
-		return JournalMatch{}, &Problem{
-			Cause:  "journald does not vouch for the field " + diag.Quote(field) + ", so any local user could forge it and have an address banned",
-			Remedy: "use fields that start with an underscore, such as _SYSTEMD_UNIT, or _COMM with _UID",
 		}
 	}
 	return JournalMatch{field, value}, nil
 }
 
-// onlyNamesProcess reports whether a group rests on what any process can call itself.
-func onlyNamesProcess(group []JournalMatch) bool {
-	return !slices.ContainsFunc(group, func(m JournalMatch) bool { return m.Field != "_COMM" && m.Field != "_CMDLINE" })
+// doubt returns a warning if a group does not tell who sent its entries.
+func (j Journal) doubt() *Problem {
+	for _, group := range j {
+		switch level, untrusted := trust.Of(Journal{group}.Args()); {
+		case level == trust.Sender:
+		case untrusted:
+			return &Problem{Cause: "any local user could write such entries, so only root's are read", Remedy: "add _UID=0, or the daemon's own _UID"}
+		case !slices.ContainsFunc(group, func(m JournalMatch) bool { return m.Field != "_COMM" && m.Field != "_CMDLINE" }):
+			return &Problem{Cause: "any local user can give a program that name", Remedy: "add _UID=0, or match on _SYSTEMD_UNIT"}
+		}
+	}
+	return nil
 }

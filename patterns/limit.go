@@ -14,7 +14,7 @@ func (s *scanner) backtrack(c *compiled, text []byte, later []int) netip.Addr {
 	m := s.matcher
 	limit := m.opts.TimeLimit - s.spent
 	if s.spent > 0 && limit < backtrack.Precision {
-		m.timedOut(c, s.match.Line)
+		m.timedOut(c, s.line)
 		return netip.Addr{}
 	}
 	if slices.ContainsFunc(later, func(i int) bool { return i != m.repeatIndex() && m.exprs[i].backtrack != nil }) {
@@ -24,7 +24,7 @@ func (s *scanner) backtrack(c *compiled, text []byte, later []int) netip.Addr {
 	addr, finished := c.backtrack.Find(text, limit)
 	s.spent += time.Since(start)
 	if !finished {
-		m.timedOut(c, s.match.Line)
+		m.timedOut(c, s.line)
 	}
 	return addr
 }

@@ -14,7 +14,10 @@ import (
 	"github.com/nftward/nftward/patterns/internal/prefilter"
 )
 
-const defaultTimeLimit = 100 * time.Millisecond
+const (
+	defaultTimeLimit = 100 * time.Millisecond
+	maxCount         = 1000 // of a Match
+)
 
 // Options adjusts a [Matcher]. Both fields concern only the expressions that
 // need backtracking.
@@ -37,12 +40,17 @@ type Match struct {
 	Addr netip.Addr
 
 	// Count is the number of events that the line stands for: 1, or the N of
-	// syslog's "message repeated N times", up to 1,000.
+	// syslog's "message repeated N times" and of [File.CountAfter], up to 1,000.
 	Count int
 
 	// Line is the line without the white space around it. It is hostile text,
 	// and shares memory with the input.
 	Line []byte
+
+	// If File names programs, Line lacks any container's wrapper, Message is the
+	// part of it that Expr was given, and PID is from syslog's header or 0.
+	Message []byte
+	PID     int
 
 	File *File // the file that holds Expr; never nil
 	Expr *Expr // the first expression that matched, an element of File.Exprs
@@ -56,9 +64,13 @@ type Matcher struct {
 	filter   *prefilter.Filter
 	files    []*File
 	opts     Options
-	timeouts *atomic.Uint64 // shared with the matchers from Filter
+	counts   *counts // shared with the matchers from Filter
 	scanners sync.Pool
+
+	onLines, onMessages bool // what some of the expressions match
 }
+
+type counts struct{ timeouts, unreadable atomic.Uint64 }
 
 // Compile returns a Matcher for one or more expressions. If any is bad, it
 // returns nil and an error that wraps a [Problem] for each. The Line of an
@@ -103,10 +115,15 @@ func build(files []*File, opts Options) (*Matcher, Problems) {
 		problems = append(problems, bad.Problems()...)
 	}
 	filter := prefilter.New(append(c.clues, []prefilter.Clue{{repeatMarker}}))
-	return &Matcher{
-		exprs: c.exprs, filter: filter, trie: lazyTrie(c.exprs),
-		files: slices.Clone(files), opts: opts, timeouts: new(atomic.Uint64),
-	}, problems
+	m := &Matcher{exprs: c.exprs, filter: filter, trie: lazyTrie(c.exprs), files: slices.Clone(files), opts: opts, counts: new(counts)}
+	for _, e := range m.exprs {
+		if len(e.file.Programs) > 0 {
+			m.onMessages = true
+		} else {
+			m.onLines = true
+		}
+	}
+	return m, problems
 }
 
 // Filter returns a Matcher for those of m's files that keep accepts: m itself
@@ -117,7 +134,7 @@ func (m *Matcher) Filter(keep func(*File) bool) *Matcher {
 		return m
 	}
 	kept, _ := build(files, m.opts) // New has reported the problems
-	kept.timeouts = m.timeouts
+	kept.counts = m.counts
 	return kept
 }
 
@@ -128,18 +145,20 @@ func (m *Matcher) repeatIndex() int { return len(m.exprs) }
 // Stats count what a [Matcher] has met since it was made.
 type Stats struct {
 	Timeouts uint64 `json:"timeouts"` // times that an expression gave up on a line: see [Options.OnTimeout]
+	// Unreadable counts the lines of containers' logs that were damaged, or too long to put together.
+	Unreadable uint64 `json:"unreadable"`
 }
 
 // Stats returns the matcher's figures.
 func (m *Matcher) Stats() Stats {
-	if m.timeouts == nil {
+	if m.counts == nil {
 		return Stats{}
 	}
-	return Stats{Timeouts: m.timeouts.Load()}
+	return Stats{Timeouts: m.counts.timeouts.Load(), Unreadable: m.counts.unreadable.Load()}
 }
 
 func (m *Matcher) timedOut(c *compiled, line []byte) {
-	m.timeouts.Add(1)
+	m.counts.timeouts.Add(1)
 	if m.opts.OnTimeout != nil {
 		m.opts.OnTimeout(c.file, c.expr, line)
 	}

@@ -24,12 +24,20 @@ const (
 type Ports struct {
 	Kind    PortsKind
 	Numbers []uint16 // ascending and distinct; empty unless Kind is PortsListed
+	// Prolong is "ports = prolong", whose Kind is PortsUpdate: a match makes a ban
+	// last longer, but adds nothing to the count, and so never widens the ban.
+	Prolong bool
 }
+
+const prolongWord = "prolong"
 
 var portsWords = [...]string{PortsAll: "all", PortsUpdate: "update", PortsTest: "test"}
 
-// String returns p as a pattern file has it: "all", "update", "test" or "22,80".
+// String returns p as a pattern file has it: "all", "update", "prolong", "test" or "22,80".
 func (p Ports) String() string {
+	if p.Kind == PortsUpdate && p.Prolong {
+		return prolongWord
+	}
 	if p.Kind != PortsListed && int(p.Kind) < len(portsWords) {
 		return portsWords[p.Kind]
 	}
@@ -41,10 +49,13 @@ func (p Ports) String() string {
 }
 
 func parsePorts(value string) (Ports, *Problem) {
-	const remedy = "write numbers from 1 to 65535 with commas between, or just one of all, update and test"
+	const remedy = "write numbers from 1 to 65535 with commas between, or just one of all, update, prolong and test"
 	items := textfile.Fields(strings.ReplaceAll(strings.ToLower(value), ",", " "))
 	if len(items) == 0 {
 		return Ports{}, &Problem{Cause: "no port is listed", Remedy: remedy}
+	}
+	if items[0] == prolongWord && len(items) == 1 {
+		return Ports{Kind: PortsUpdate, Prolong: true}, nil
 	}
 	if kind := slices.Index(portsWords[:], items[0]); kind >= 0 && len(items) == 1 {
 		return Ports{Kind: PortsKind(kind)}, nil
@@ -58,5 +69,5 @@ func parsePorts(value string) (Ports, *Problem) {
 		numbers = append(numbers, uint16(n))
 	}
 	slices.Sort(numbers)
-	return Ports{PortsListed, slices.Compact(numbers)}, nil
+	return Ports{Kind: PortsListed, Numbers: slices.Compact(numbers)}, nil
 }

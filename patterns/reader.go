@@ -9,6 +9,8 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+
+	"github.com/nftward/nftward/patterns/envelope"
 )
 
 const (
@@ -20,7 +22,7 @@ const (
 // ErrLongLine reports that [Matcher.ScanReader] is skipping a line.
 var ErrLongLine = errors.New("skipped a line of 16 MiB or more; check that the input is a text log")
 
-// ScanReader is [Matcher.Scan] for all that r holds. It matches on as many
+// ScanReader is [Matcher.ScanLog] for the whole log that r holds. It matches on as many
 // cores as GOMAXPROCS allows, and yields in the order of the input. The Line
 // of a Match is valid only until the next one is yielded.
 //
@@ -53,6 +55,7 @@ func (m *Matcher) ScanReader(ctx context.Context, r io.Reader) iter.Seq2[Match, 
 // A chunk is some whole lines, and what they matched.
 type chunk struct {
 	lines   []byte
+	batch   batch
 	matches []Match
 	err     error // the context's, if that may have cut the scan short
 	scanned sync.WaitGroup
@@ -62,6 +65,7 @@ type chunk struct {
 type pipeline struct {
 	matcher        *Matcher
 	yield          func(Match, error) bool
+	log            envelope.Log
 	depth          int
 	pending, spare []*chunk
 }
@@ -78,8 +82,11 @@ func (p *pipeline) spareChunk() *chunk {
 
 func (p *pipeline) start(ctx context.Context, c *chunk, wait bool) {
 	p.pending = append(p.pending, c)
+	c.batch.prepare(p.matcher, &p.log, c.lines)
 	scan := func() {
-		c.matches = slices.AppendSeq(c.matches[:0], p.matcher.ScanContext(ctx, c.lines))
+		s := p.matcher.scanner()
+		c.matches = slices.AppendSeq(c.matches[:0], func(yield func(Match) bool) { s.scan(ctx, &c.batch, yield) })
+		p.matcher.scanners.Put(s)
 		c.err = ctx.Err()
 	}
 	if wait || p.depth == 0 {

@@ -9,10 +9,10 @@ import "bytes"
 // An attacker can put the same words in a user name or URL, to multiply a
 // count, or to cut the start and end off a line so that an anchored expression
 // sees text of his choice. So they count only as the very start of the message.
-const (
-	repeatMarker = "message repeated "
-	maxRepeat    = 1000
-)
+//
+// This file serves the expressions that match whole lines. Package envelope knows
+// more headers, but those expressions must go on seeing what they always have.
+const repeatMarker = "message repeated "
 
 // unwrapRepeat appends to buf the line that a folded line stands for, and
 // returns how many of them. For any other line the count is 0.
@@ -23,7 +23,7 @@ func unwrapRepeat(buf, line []byte) (unwrapped []byte, count int) {
 		return buf, 0
 	}
 	for ; len(rest) > 0 && isDigit(rest[0]); rest = rest[1:] {
-		count = min(count*10+int(rest[0]-'0'), maxRepeat)
+		count = min(count*10+int(rest[0]-'0'), maxCount)
 	}
 	rest, opened := bytes.CutPrefix(rest, []byte(" times: ["))
 	rest, closed := bytes.CutSuffix(rest, []byte("]"))

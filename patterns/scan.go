@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nftward/nftward/patterns/envelope"
 	"github.com/nftward/nftward/patterns/internal/linear"
 	"github.com/nftward/nftward/patterns/internal/prefilter"
 )
@@ -17,34 +18,42 @@ import (
 // Lines end in "\n" or "\r\n", may be of any length, and may hold any bytes.
 // Text after the last newline is a line too, so whoever reads a growing file
 // must hold back a line that is half written.
+//
+// Scan takes each line by itself, so it reads no container's log. For that, see
+// [Matcher.ScanLog] and [Matcher.ScanReader].
 func (m *Matcher) Scan(lines []byte) iter.Seq[Match] {
-	return func(yield func(Match) bool) { m.scan(context.Background(), lines, yield) }
+	return m.ScanContext(context.Background(), lines)
 }
 
 // ScanContext is [Matcher.Scan], but stops when ctx ends: at once, or after
 // [Options.TimeLimit] if an expression is backtracking. If ctx.Err() is not nil
 // after the loop, some lines may not have been looked at.
 func (m *Matcher) ScanContext(ctx context.Context, lines []byte) iter.Seq[Match] {
-	return func(yield func(Match) bool) { m.scan(ctx, lines, yield) }
+	return func(yield func(Match) bool) { m.scan(ctx, nil, lines, yield) }
 }
 
-func (m *Matcher) scan(ctx context.Context, lines []byte, yield func(Match) bool) {
-	s, _ := m.scanners.Get().(*scanner)
-	if s == nil {
-		s = &scanner{matcher: m}
+// ScanLog is [Matcher.ScanContext] for the next lines of a log in any
+// [envelope.Format]. Each loop over the result passes all the lines through log.
+// The Line of a Match is valid only until that loop ends.
+func (m *Matcher) ScanLog(ctx context.Context, log *envelope.Log, lines []byte) iter.Seq[Match] {
+	return func(yield func(Match) bool) { m.scan(ctx, log, lines, yield) }
+}
+
+func (m *Matcher) scan(ctx context.Context, log *envelope.Log, lines []byte, yield func(Match) bool) {
+	s := m.scanner()
+	s.own.format, s.own.text = envelope.Unknown, lines
+	if log != nil {
+		s.own.prepare(m, log, lines)
 	}
-	s.lines.Reset(m.filter, lines)
-	if ctx.Done() != nil {
-		s.machine.Context = ctx
-	}
-	for !s.machine.Cancelled() {
-		line, candidates, ok := s.lines.Next()
-		if !ok || s.matchLine(trimSpace(line), candidates) && !yield(s.match) {
-			break
-		}
-	}
-	s.machine.Context = nil
+	s.scan(ctx, &s.own, yield)
 	m.scanners.Put(s)
+}
+
+func (m *Matcher) scanner() *scanner {
+	if s, ok := m.scanners.Get().(*scanner); ok {
+		return s
+	}
+	return &scanner{matcher: m}
 }
 
 // manyCandidates is the number from which narrowing them down is quicker than trying each.
@@ -54,21 +63,52 @@ const manyCandidates = 64
 type scanner struct {
 	matcher   *Matcher
 	machine   linear.Machine
+	own       batch // for a caller that has none
 	lines     prefilter.Search
 	repeat    prefilter.Search // of unwrapped
 	unwrapped []byte
-	match     Match
-	spent     time.Duration // on backtracking, for this line
+
+	// These concern the present line.
+	match   Match
+	matched int           // the index of the match's expression
+	line    []byte        // as the expression that is being tried was given it
+	spent   time.Duration // on backtracking
 }
 
-// matchLine reports whether line matches, and if so fills in s.match.
+func (s *scanner) scan(ctx context.Context, b *batch, yield func(Match) bool) {
+	s.lines.Reset(s.matcher.filter, b.text)
+	if ctx.Done() != nil {
+		s.machine.Context = ctx
+	}
+	for in := (batchReader{batch: b}); !s.machine.Cancelled(); {
+		line, candidates, ok := s.lines.Next()
+		if !ok || s.matchEither(&in, line, candidates) && !yield(s.match) {
+			break
+		}
+	}
+	s.machine.Context = nil
+}
+
+// matchEither reports whether a line or its message matches, and if so fills in s.match.
+func (s *scanner) matchEither(in *batchReader, line []byte, candidates []int) bool {
+	raw, text, stderr := in.split(line)
+	s.spent = 0
+	matched := s.matcher.onLines && s.matchLine(trimSpace(raw), candidates)
+	if matched {
+		earlier, _ := slices.BinarySearch(candidates, s.matched)
+		candidates = candidates[:earlier]
+	}
+	return s.matcher.onMessages && s.matchMessage(in.format, text, stderr, candidates) || matched
+}
+
+// matchLine tries the expressions of the files that name no program.
 func (s *scanner) matchLine(line []byte, candidates []int) bool {
-	s.match.Line, s.match.Count, s.spent = line, 1, 0
+	s.line, s.match = line, Match{Line: line, Count: 1}
 	if candidates[len(candidates)-1] == s.matcher.repeatIndex() && s.matchRepeat(line) {
 		return true
 	}
 	// A folded line gets here too, for expressions that spell out the wrapper.
-	return s.matchText(line, candidates)
+	return s.matchText(line, candidates, nil)
 }
 
 // matchRepeat sets the count of a folded line, and matches what it stands for.
@@ -80,26 +120,53 @@ func (s *scanner) matchRepeat(line []byte) bool {
 	s.match.Count = count
 	s.repeat.Reset(s.matcher.filter, s.unwrapped)
 	text, candidates, ok := s.repeat.Next()
-	return ok && s.matchText(trimSpace(text), candidates)
+	return ok && s.matchText(trimSpace(text), candidates, nil)
 }
 
-func (s *scanner) matchText(text []byte, candidates []int) bool {
+// matchMessage tries the expressions of the files that name programs.
+func (s *scanner) matchMessage(format envelope.Format, line []byte, stderr bool, candidates []int) bool {
+	message, ok := format.Open(line)
+	if !ok {
+		return false
+	}
+	message.Stderr = message.Stderr || stderr
+	s.line = trimSpace(line)
+	text := envelope.TrimDate(message.Text)
+	if !s.matchText(text, candidates, &message) {
+		return false
+	}
+	m := &s.match
+	m.Line, m.Message, m.PID, m.Count = s.line, slices.Clip(text), message.PID, min(message.Count*m.File.countIn(text), maxCount)
+	return true
+}
+
+// matchText tries the expressions that accept a message, or for nil those that match whole lines.
+func (s *scanner) matchText(text []byte, candidates []int, message *envelope.Message) bool {
 	m := s.matcher
 	if len(candidates) >= manyCandidates && len(text) <= linear.MaxTrieLine {
 		candidates = s.machine.Narrow(m.trie(), text, candidates)
 	}
+	var file *File
+	var applies bool
 	for n, i := range candidates {
 		if i == m.repeatIndex() || s.machine.Cancelled() {
 			break
 		}
 		c := &m.exprs[i]
+		if c.file != file {
+			file = c.file
+			applies = (len(file.Programs) > 0) == (message != nil) && (message == nil || file.accepts(message))
+		}
+		if !applies {
+			continue
+		}
 		addr, matched := s.machine.Find(c.linear, text)
 		if matched && c.backtrack != nil {
 			addr = s.backtrack(c, text, candidates[n+1:])
 			matched = addr.IsValid()
 		}
 		if matched {
-			s.match.Addr, s.match.File, s.match.Expr = addr, c.file, c.expr
+			s.match.Addr, s.match.File, s.match.Expr, s.matched = addr, c.file, c.expr, i
 			return true
 		}
 	}
