@@ -1,6 +1,7 @@
 package logtail
 
 import (
+	"cmp"
 	"regexp"
 	"strconv"
 	"strings"
@@ -47,4 +48,27 @@ func (c cursor) covers(other cursor) bool {
 	}
 	// An entry gets a new series when it is flushed from /run to /var.
 	return rest != "" && rest == otherRest
+}
+
+// compare orders entries as journalctl does: by number within a series, by uptime
+// within a boot, and else by the clock.
+func (c cursor) compare(other cursor) int {
+	by := func(key string) int {
+		a, _ := strconv.ParseUint(c.part(key), 16, 64)
+		b, _ := strconv.ParseUint(other.part(key), 16, 64)
+		return cmp.Compare(a, b)
+	}
+	switch {
+	case c.part("s") == other.part("s"):
+		return by("i")
+	case c.part("b") == other.part("b"):
+		return by("m")
+	}
+	return by("t")
+}
+
+func (c cursor) part(key string) string {
+	_, rest, _ := strings.Cut(";"+string(c), ";"+key+"=")
+	value, _, _ := strings.Cut(rest, ";")
+	return value
 }

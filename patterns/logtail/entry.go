@@ -12,13 +12,20 @@ import (
 )
 
 // outputFields are those that an entry needs, besides its cursor and time.
-const outputFields = "MESSAGE,SYSLOG_IDENTIFIER,_COMM,_PID,_HOSTNAME"
+const outputFields = "MESSAGE,SYSLOG_IDENTIFIER,_COMM,_PID,_HOSTNAME," +
+	"PRIORITY,CONTAINER_ID,CONTAINER_NAME,CONTAINER_PARTIAL_MESSAGE,CONTAINER_PARTIAL_ORDINAL"
 
 var errExport = errors.New("the output is not in the journal export format")
 
 // An entry is one journal entry. Its buffers are reused for the next.
 type entry struct {
 	cursor, time, host, identifier, command, pid, message []byte
+
+	// Docker's and Podman's journald drivers set these.
+	priority, containerID, containerName, partial, ordinal []byte
+
+	wanted map[string]int // the index in found of each "FIELD=value" that a selection has
+	found  []bool
 
 	tooLong bool // a field was longer than MaxLine, and is missing
 	scratch []byte
@@ -40,16 +47,39 @@ func (e *entry) field(name []byte) *[]byte {
 		return &e.pid
 	case "MESSAGE":
 		return &e.message
+	case "PRIORITY":
+		return &e.priority
+	case "CONTAINER_ID":
+		return &e.containerID
+	case "CONTAINER_NAME":
+		return &e.containerName
+	case "CONTAINER_PARTIAL_MESSAGE":
+		return &e.partial
+	case "CONTAINER_PARTIAL_ORDINAL":
+		return &e.ordinal
 	}
 	return nil
 }
 
+func (e *entry) has(match string) bool { return e.found[e.wanted[match]] }
+
+func (e *entry) stream() string {
+	if string(e.priority) == "3" {
+		return "stderr"
+	}
+	return "stdout"
+}
+
 // read reads an entry in the export format. It returns io.EOF only between entries.
 func (e *entry) read(r *bufio.Reader) error {
-	for _, field := range []*[]byte{&e.cursor, &e.time, &e.host, &e.identifier, &e.command, &e.pid, &e.message} {
+	for _, field := range [...]*[]byte{
+		&e.cursor, &e.time, &e.host, &e.identifier, &e.command, &e.pid, &e.message,
+		&e.priority, &e.containerID, &e.containerName, &e.partial, &e.ordinal,
+	} {
 		*field = (*field)[:0]
 	}
 	e.tooLong = false
+	clear(e.found)
 	if _, err := r.Peek(1); err != nil {
 		return err
 	}
@@ -61,13 +91,18 @@ func (e *entry) read(r *bufio.Reader) error {
 		name, value, isText := bytes.Cut(line, []byte{'='})
 		field := e.field(name)
 		if err == nil && !isText {
+			line = append(bytes.Clone(name), '=')
 			value, err = e.readBinary(r)
+			line = append(line, value...)
 		}
 		if errors.Is(err, io.EOF) {
 			err = io.ErrUnexpectedEOF
 		}
 		if err != nil {
 			return err
+		}
+		if i, ok := e.wanted[string(line)]; ok {
+			e.found[i] = true
 		}
 		if field != nil && len(*field) == 0 {
 			*field = append(*field, value...)
@@ -121,10 +156,14 @@ func (e *entry) readBinary(r *bufio.Reader) ([]byte, error) {
 }
 
 // appendLine renders the entry as rsyslog would write it to a file.
-func (e *entry) appendLine(b []byte) []byte {
+func (e *entry) appendLine(b, message []byte, asContainer bool) []byte {
 	micros, _ := strconv.ParseInt(string(e.time), 10, 64)
 	b = time.UnixMicro(micros).UTC().AppendFormat(b, "2006-01-02T15:04:05.000000-07:00 ")
-	b = append(appendWord(b, e.host), ' ')
+	host := e.host
+	if asContainer {
+		b, host = append(append(append(b, "container/"...), e.stream()...), '/'), e.containerName
+	}
+	b = append(appendWord(b, host), ' ')
 	if len(e.identifier) > 0 {
 		b = appendWord(b, e.identifier)
 	} else {
@@ -134,7 +173,7 @@ func (e *entry) appendLine(b []byte) []byte {
 		b = append(appendWord(append(b, '['), e.pid), ']')
 	}
 	b = append(b, ": "...)
-	for _, c := range bytes.TrimSuffix(e.message, []byte{'\n'}) {
+	for _, c := range bytes.TrimSuffix(message, []byte{'\n'}) {
 		if c < ' ' || c == 0x7f {
 			b = append(b, '#', '0'+c>>6, '0'+c>>3&7, '0'+c&7)
 		} else {

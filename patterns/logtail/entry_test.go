@@ -60,7 +60,7 @@ func FuzzEntry(f *testing.F) {
 	f.Fuzz(func(t *testing.T, export []byte) {
 		var e entry
 		for r := bufio.NewReader(bytes.NewReader(export)); e.read(r) == nil; {
-			require.Regexp(t, oneLine, string(e.appendLine(nil)))
+			require.Regexp(t, oneLine, string(e.appendLine(nil, e.message, len(e.containerName) > 0)))
 		}
 	})
 }

@@ -4,15 +4,12 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"log/slog"
-	"os/user"
-	"regexp"
-	"strings"
 	"time"
 
 	"github.com/nftward/nftward/internal/backoff"
+	"github.com/nftward/nftward/patterns/internal/fragment"
 )
 
 // journalPath is the Path of the journal's chunks.
@@ -24,14 +21,20 @@ const journalPath = "journal"
 //
 //	2026-01-31T10:00:00.000000+00:00 host sshd[812]: Invalid user a from 192.0.2.1 port 4711
 //
+// A container's long line is put together from its fragments. If the entry was
+// selected by a CONTAINER_ field, the host is "container/STREAM/NAME", from which
+// package envelope knows that the message is the container's own line.
+//
 // The Path of its chunks is "journal".
 type Journal struct {
 	// Matches selects entries, as journalctl's arguments do: "FIELD=value", and
-	// "+" between alternatives. Only fields that start with "_" are allowed,
-	// since the sender chooses the others. _UID may be a user's name.
+	// "+" between alternatives. Each alternative needs a field that starts with
+	// "_", since the sender chooses the others. _UID may be a user's name.
 	//
 	// Give _UID, or _TRANSPORT=kernel, in each alternative: any user can name a
-	// process sshd, run the real sshd, or find a way into its unit.
+	// process sshd, run the real sshd, or find a way into its unit. An alternative
+	// with a field of the sender's, such as SYSLOG_IDENTIFIER, and with none that
+	// tells who that is, gets _UID=0.
 	Matches []string
 	// Directory holds the journal files. Empty means the system's journal.
 	Directory string
@@ -44,6 +47,8 @@ type Journal struct {
 	// It is called on Follow's goroutine: once when Follow is up, and then at each
 	// change. Nil means that all is well.
 	OnHealth func(error)
+	// Shared, if not nil, makes Follow use one journalctl with other sources.
+	Shared *SharedJournal
 }
 
 // Follow hands over entries as they are written, until ctx ends. It is an
@@ -63,7 +68,7 @@ func (s Journal) Read(ctx context.Context, position []byte, handle func(Chunk) e
 	if err != nil {
 		return err
 	}
-	return r.stream(ctx)
+	return r.catchUp(ctx, r.newGatherer())
 }
 
 // Behind measures the lines that are unread at a position, by reading them.
@@ -74,11 +79,11 @@ func (s Journal) Behind(ctx context.Context, position []byte) (Backlog, error) {
 		backlog.Bytes += int64(len(c.Lines))
 		return nil
 	})
-	if err != nil || r.empty {
+	if err != nil || r.last == "" {
 		return backlog, err
 	}
 	backlog.Paths = []string{journalPath}
-	err = r.stream(ctx)
+	err = r.catchUp(ctx, r.newGatherer())
 	return backlog, err
 }
 
@@ -89,43 +94,19 @@ func IsJournalPosition(position []byte) bool {
 	return ok
 }
 
-var trustedMatch = regexp.MustCompile(`^_[A-Z0-9][A-Z0-9_]*=`)
-
-// matchArgs checks the matches, and returns them with users' names resolved.
-func (s Journal) matchArgs() ([]string, error) {
-	if len(s.Matches) == 0 {
-		return nil, errors.New("no journal match is given; add one such as _UID=0")
-	}
-	var args []string
-	for i, match := range s.Matches {
-		between := i > 0 && i < len(s.Matches)-1 && s.Matches[i-1] != "+"
-		if !trustedMatch.MatchString(match) && (match != "+" || !between) {
-			return nil, fmt.Errorf("%q is not a match on a trusted journal field; use one that starts with _, such as _UID=0", match)
-		}
-		// An unknown name stays, and matches nothing: that daemon is not installed.
-		if name, ok := strings.CutPrefix(match, "_UID="); ok && strings.Trim(name, "0123456789") != "" {
-			if u, err := user.Lookup(name); err == nil {
-				match = "_UID=" + u.Uid
-			}
-		}
-		args = append(args, match)
-	}
-	return args, nil
-}
-
 // A journalReader is a Journal that is being read.
 type journalReader struct {
 	Journal
-	matches []string
-	handle  func(Chunk) error
-	at      cursor // the last entry that was handed over
-	empty   bool
-	health  health
+	selection selection
+	handle    func(Chunk) error
+	at        cursor // the last entry that was handed over
+	last      cursor // of the whole journal, when it was located; empty if that had none
+	health    health
 }
 
 func (s Journal) open(ctx context.Context, position []byte, handle func(Chunk) error) (*journalReader, error) {
 	s.Logger = orDiscard(s.Logger)
-	matches, err := s.matchArgs()
+	selection, err := parseSelection(s.Matches)
 	if err != nil {
 		return nil, err
 	}
@@ -133,7 +114,7 @@ func (s Journal) open(ctx context.Context, position []byte, handle func(Chunk) e
 	if err != nil {
 		return nil, err
 	}
-	r := &journalReader{Journal: s, matches: matches, handle: handle, at: at}
+	r := &journalReader{Journal: s, selection: selection, handle: handle, at: at}
 	return r, r.locate(ctx)
 }
 
@@ -143,13 +124,13 @@ func (r *journalReader) locate(ctx context.Context) error {
 	if err != nil {
 		return cmp.Or(ctx.Err(), err)
 	}
-	r.empty = last == ""
+	r.last = last
 	switch {
-	case r.at == "" && (r.FromStart || r.empty):
+	case r.at == "" && (r.FromStart || last == ""):
 		return r.hand(nil, beginning)
 	case r.at == "":
 		return r.hand(nil, last)
-	case r.at == beginning || r.at == last || r.empty:
+	case r.at == beginning || r.at == last || last == "":
 		return nil
 	}
 	next, err := r.firstEntry(ctx, "--cursor="+string(r.at))
@@ -168,23 +149,25 @@ func (r *journalReader) locate(ctx context.Context) error {
 
 func (r *journalReader) hand(lines []byte, at cursor) error {
 	r.at = at
-	return r.handle(Chunk{Path: journalPath, Lines: lines, Position: at.encode()})
+	return r.handle(Chunk{Path: journalPath, Lines: lines, Position: at.encode(), Log: journalPath})
 }
 
 func (r *journalReader) follow(ctx context.Context) error {
 	r.health.notify = r.OnHealth
 	r.health.report(nil)
+	shared := cmp.Or(r.Shared, new(SharedJournal))
 	retry := backoff.Delay{Min: 100 * time.Millisecond, Max: 10 * time.Second}
 	for {
-		before := r.at
+		before, g := r.at, r.newGatherer()
 		// Newer versions follow only the present boot, and no flag undoes that in all of them.
-		err := r.stream(ctx)
+		err := r.catchUp(ctx, g)
 		if err == nil {
 			r.health.report(nil)
-			err = r.stream(ctx, "--follow", "--no-tail")
-		}
-		if err == nil {
-			err = journalctlError{cause: errors.New("ended by itself")}
+			// Or a source that is seldom written would have the others' entries read again.
+			if r.last != "" && g.seen.compare(r.last) < 0 {
+				g.seen = r.last
+			}
+			err = shared.follow(ctx, r.Directory, g, r.handGathered)
 		}
 		if r.at != before {
 			retry.Reset()
@@ -202,46 +185,30 @@ func (r *journalReader) follow(ctx context.Context) error {
 	}
 }
 
-// stream hands over the entries after the cursor, until journalctl ends.
-func (r *journalReader) stream(ctx context.Context, flags ...string) error {
-	// Not --after-cursor: that skips a good entry when the cursor's own entry is
-	// gone, or is not among the matches.
-	flags = append(flags, "--cursor="+string(r.at))
-	j, err := r.run(ctx, append(flags, r.matches...)...)
+func (r *journalReader) newGatherer() *gatherer {
+	return &gatherer{selection: r.selection, logger: r.Logger, seen: r.at, joiners: map[string]*fragment.Joiner{}}
+}
+
+func (r *journalReader) handGathered(ready gathered) error {
+	r.health.report(nil)
+	return r.hand(ready.lines, ready.at)
+}
+
+// catchUp hands over the entries that are there now.
+func (r *journalReader) catchUp(ctx context.Context, g *gatherer) error {
+	gatherers := []*gatherer{g}
+	j, err := startFor(ctx, r.Directory, gatherers)
 	if err != nil {
 		return cmp.Or(ctx.Err(), err)
 	}
 	defer j.stop()
-	var lines []byte
-	at, resumed := r.at, false
-	for {
-		err := j.next()
-		if err == nil && (resumed || !at.covers(cursor(j.entry.cursor))) {
-			at, resumed = cursor(j.entry.cursor), true
-			lines = r.appendEntry(lines, &j.entry)
-		}
-		if at != r.at && (err != nil || j.out.Buffered() == 0 || len(lines) >= chunkSize) {
-			r.health.report(nil)
-			if err := r.hand(lines, at); err != nil {
-				return err
-			}
-			lines = lines[:0]
-		}
-		if errors.Is(err, io.EOF) {
-			return nil
-		}
-		if err := cmp.Or(ctx.Err(), err); err != nil {
-			return err
-		}
+	var refused error
+	err = gather(j, gatherers, func(_ int, ready gathered) error {
+		refused = r.handGathered(ready)
+		return cmp.Or(refused, ctx.Err())
+	})
+	if refused != nil || errors.Is(err, io.EOF) {
+		return refused
 	}
-}
-
-func (r *journalReader) appendEntry(lines []byte, e *entry) []byte {
-	if !e.tooLong {
-		if longer := e.appendLine(lines); len(longer)-len(lines) <= MaxLine {
-			return longer
-		}
-	}
-	r.Logger.Warn(errTooLong.Error(), "path", journalPath)
-	return lines
+	return cmp.Or(ctx.Err(), err)
 }

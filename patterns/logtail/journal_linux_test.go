@@ -4,9 +4,12 @@ import (
 	"bytes"
 	"fmt"
 	"log/slog"
+	"maps"
+	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -181,17 +184,28 @@ func TestJournalFollowFinishesTheLastBoot(t *testing.T) {
 	c.expect(missed)
 }
 
+// journalctls returns the arguments of our children that read d, by process id.
+func (d *journalDir) journalctls() map[int]string {
+	running := map[int]string{}
+	lists, _ := filepath.Glob("/proc/self/task/*/children")
+	for _, list := range lists {
+		children, _ := os.ReadFile(list)
+		for child := range strings.FieldsSeq(string(children)) {
+			if args, _ := os.ReadFile("/proc/" + child + "/cmdline"); bytes.Contains(args, []byte(d.dir)) {
+				pid, _ := strconv.Atoi(child)
+				running[pid] = string(args)
+			}
+		}
+	}
+	return running
+}
+
 // follower waits until our child journalctl follows d, and returns its process id.
 func (d *journalDir) follower() (pid int) {
 	require.Eventually(d, func() bool {
-		lists, _ := filepath.Glob("/proc/self/task/*/children")
-		for _, list := range lists {
-			children, _ := os.ReadFile(list)
-			for child := range strings.FieldsSeq(string(children)) {
-				args, _ := os.ReadFile("/proc/" + child + "/cmdline")
-				if bytes.Contains(args, []byte(d.dir)) && bytes.Contains(args, []byte("--follow")) {
-					pid, _ = strconv.Atoi(child)
-				}
+		for child, args := range d.journalctls() {
+			if strings.Contains(args, "--follow") {
+				pid = child
 			}
 		}
 		return pid > 0
@@ -248,4 +262,88 @@ func TestPositionOfAnotherKindIsAFirstStart(t *testing.T) {
 	require.True(t, IsJournalPosition(c.position))
 	c.source = d.files("log")
 	require.Empty(t, c.read())
+}
+
+func TestUntrustedFieldsNeedATrustedOne(t *testing.T) {
+	d := newJournalDir(t)
+	d.add("a",
+		[]string{"_UID=0", "_TRANSPORT=syslog", "SYSLOG_IDENTIFIER=sshd", "MESSAGE=root's, from a process that had gone"},
+		[]string{"_UID=1000", "_TRANSPORT=syslog", "SYSLOG_IDENTIFIER=sshd", "MESSAGE=forged"},
+		[]string{"_UID=0", "_TRANSPORT=syslog", "SYSLOG_IDENTIFIER=cron", "MESSAGE=another program's"},
+	)
+	for _, trusted := range []string{"_UID=0", "_TRANSPORT=syslog", "_HOSTNAME=host"} {
+		source := Journal{Directory: d.dir, FromStart: true, Matches: []string{"SYSLOG_IDENTIFIER=sshd", trusted}}
+		require.Equal(t, "1970-01-01T00:01:41.000000+00:00 host sshd: root's, from a process that had gone\n", (&consumer{TB: t, source: source}).read(), trusted)
+	}
+	source := Journal{Directory: d.dir, Matches: []string{"_UID=0", "+", "SYSLOG_IDENTIFIER=sshd"}}
+	require.ErrorContains(t, source.Read(t.Context(), nil, nil), "trusted journal field")
+}
+
+func TestContainersInTheJournal(t *testing.T) {
+	d := newJournalDir(t)
+	c := started(t, Journal{Directory: d.dir, Matches: []string{"_UID=0", "CONTAINER_NAME=web"}})
+	entry := func(id, priority, message string, more ...string) []string {
+		return append(more, "_UID=0", "SYSLOG_IDENTIFIER=tag", "CONTAINER_NAME=web", "CONTAINER_ID="+id, "PRIORITY="+priority, "MESSAGE="+message)
+	}
+	const partial = "CONTAINER_PARTIAL_MESSAGE=true"
+	d.add("a", entry("a", "6", "one ", partial))
+	require.Empty(t, c.read())
+	d.add("a",
+		entry("a", "3", "an error"),
+		entry("b", "6", "the rest of a line whose start is lost", "CONTAINER_PARTIAL_ORDINAL=2"),
+		entry("a", "6", "long ", partial),
+		entry("a", "6", "line"),
+	)
+	require.Equal(t, "1970-01-01T00:01:42.000000+00:00 container/stderr/web tag: an error\n"+
+		"1970-01-01T00:01:45.000000+00:00 container/stdout/web tag: one long line\n", c.read())
+}
+
+func TestSharedJournal(t *testing.T) {
+	d := newJournalDir(t)
+	d.noise("a")
+	var shared SharedJournal
+	consumers, stops := map[string]*consumer{}, map[string]func(){}
+	for _, program := range []string{"a", "b", "c"} {
+		consumers[program] = started(t, Journal{Directory: d.dir, Shared: &shared, Matches: []string{"_UID=0", "SYSLOG_IDENTIFIER=" + program}})
+	}
+	missed := map[string]string{}
+	log := func(file, program, message string) {
+		d.add(file, []string{"_UID=0", "SYSLOG_IDENTIFIER=" + program, "MESSAGE=" + message})
+		missed[program] += fmt.Sprintf("1970-01-01T00:%02d:%02d.000000+00:00 host %s: %s\n", d.clock/60, d.clock%60, program, message)
+	}
+	random := rand.New(rand.NewPCG(1, 2))
+	for step := range 40 {
+		program := string(rune('a' + random.IntN(3)))
+		switch c := consumers[program]; {
+		case random.IntN(3) > 0:
+			log([]string{"a", "b"}[step/20], program, strconv.Itoa(step))
+		case stops[program] == nil:
+			stops[program] = c.follow()
+		default:
+			stops[program]()
+			delete(stops, program)
+		}
+		if stops[program] != nil && missed[program] != "" {
+			consumers[program].expect(missed[program])
+			delete(missed, program)
+		}
+	}
+	for program, c := range consumers {
+		if stops[program] == nil {
+			stops[program] = c.follow()
+		}
+	}
+	require.Eventually(t, func() bool {
+		running := d.journalctls()
+		return len(running) == 1 && strings.Count(slices.Collect(maps.Values(running))[0], "SYSLOG_IDENTIFIER=") == len(consumers)
+	}, patience, time.Millisecond)
+
+	require.NoError(t, syscall.Kill(d.follower(), syscall.SIGKILL))
+	for program, c := range consumers {
+		log("b", program, "after journalctl has died")
+		c.expect(missed[program])
+		stops[program]()
+		require.Empty(t, c.read())
+	}
+	require.Empty(t, d.journalctls())
 }

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os/exec"
+	"slices"
 	"time"
 
 	"github.com/nftward/nftward/internal/diag"
@@ -37,13 +38,33 @@ func (e journalctlError) Error() string {
 
 func (e journalctlError) Unwrap() error { return e.cause }
 
-func (s Journal) run(ctx context.Context, args ...string) (*journalctl, error) {
-	all := []string{"--quiet", "--no-pager", "--output=export", "--output-fields=" + outputFields}
-	if s.Directory != "" {
-		all = append(all, "--directory="+s.Directory)
+// startFor runs journalctl for all that some gatherers have yet to see.
+func startFor(ctx context.Context, directory string, gatherers []*gatherer, flags ...string) (*journalctl, error) {
+	start := slices.MinFunc(gatherers, func(a, b *gatherer) int { return a.seen.compare(b.seen) }).seen
+	var all selection
+	for _, g := range gatherers {
+		g.resume(start)
+		all = append(all, g.selection...)
+	}
+	// Not --after-cursor: that skips a good entry when the cursor's own entry is
+	// gone, or is not among the matches.
+	return startJournalctl(ctx, directory, all, append(flags, "--cursor="+string(start)))
+}
+
+func startJournalctl(ctx context.Context, directory string, s selection, flags []string) (*journalctl, error) {
+	fields, wanted := outputFields, map[string]int{}
+	for _, match := range slices.Concat(s...) {
+		if _, known := wanted[match]; !known {
+			fields, wanted[match] = fields+","+fieldOf(match), len(wanted)
+		}
+	}
+	all := []string{"--quiet", "--no-pager", "--output=export", "--output-fields=" + fields}
+	if directory != "" {
+		all = append(all, "--directory="+directory)
 	}
 	ctx, kill := context.WithCancel(ctx)
-	j := &journalctl{cmd: exec.CommandContext(ctx, "journalctl", append(all, args...)...), kill: kill}
+	j := &journalctl{cmd: exec.CommandContext(ctx, "journalctl", slices.Concat(all, flags, s.args())...), kill: kill}
+	j.entry.wanted, j.entry.found = wanted, make([]bool, len(wanted))
 	j.cmd.Stderr, j.cmd.WaitDelay = &j.stderr, time.Second
 	out, err := j.cmd.StdoutPipe()
 	if err == nil {
@@ -79,8 +100,8 @@ func (j *journalctl) stop() {
 }
 
 // firstEntry returns the cursor of the first entry that journalctl prints, or "".
-func (s Journal) firstEntry(ctx context.Context, args ...string) (cursor, error) {
-	j, err := s.run(ctx, args...)
+func (s Journal) firstEntry(ctx context.Context, flags ...string) (cursor, error) {
+	j, err := startJournalctl(ctx, s.Directory, nil, flags)
 	if err != nil {
 		return "", err
 	}

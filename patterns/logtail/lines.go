@@ -28,7 +28,7 @@ func (f *file) next(ctx context.Context, buf []byte) ([]byte, error) {
 	switch {
 	case end > start:
 		if f.mark.Offset == 0 {
-			f.mark.First = firstLine(text)
+			f.mark.First, f.head = firstLine(text), append(f.head[:0], text[:min(len(text), sampleSize)]...)
 		}
 		f.mark.Offset += int64(end - start)
 		f.mark.Last = lastBytes(text[:end])

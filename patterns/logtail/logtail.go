@@ -44,6 +44,11 @@ type Chunk struct {
 	// Position resumes the whole source after these lines. It is opaque, and
 	// the handler may keep it.
 	Position []byte
+	// Log is Path as it was before any rotation.
+	Log string
+	// Head is the start of the file, up to 1 KiB, from which package envelope tells
+	// its format. It is valid as long as Lines, and nil for the journal.
+	Head []byte
 }
 
 // A Backlog says how far behind a position is.

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"path/filepath"
 	"slices"
 	"sync"
 )
@@ -142,7 +143,8 @@ func (t *tracker) readChunk(ctx context.Context, f *file, handle func(Chunk) err
 	case err != nil:
 		return err
 	case lines != nil:
-		return t.hand(Chunk{Path: f.path, Lines: lines, Position: t.positionAfter(f)}, handle)
+		name := f.logName()
+		return t.hand(Chunk{Path: f.path, Lines: lines, Position: t.positionAfter(f), Log: filepath.Join(name.dir, name.name), Head: f.head}, handle)
 	case f.mark != before:
 		return t.hand(Chunk{Position: t.positionAfter(f)}, handle)
 	}

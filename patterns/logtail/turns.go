@@ -13,6 +13,8 @@ const shortBacklog = 16 << 10
 // A logName is the place of a log before any rotation.
 type logName struct{ dir, name string }
 
+func (f *file) logName() logName { return cmp.Or(f.formerly, logName{filepath.Dir(f.path), f.log}) }
+
 // A series is a log with its rotated forms, oldest first.
 type series struct {
 	files  []*file
@@ -60,7 +62,7 @@ func (q *turns) regroup(files []*file) {
 	byName := map[logName]*series{}
 	var all []*series
 	for _, f := range files {
-		name := cmp.Or(f.formerly, logName{filepath.Dir(f.path), f.log})
+		name := f.logName()
 		if f.series = byName[name]; f.series == nil {
 			f.series = &series{}
 			byName[name], all = f.series, append(all, f.series)
