@@ -21,5 +21,5 @@ for name in sys.argv[1:] or daemons:
     except Exception:
         failed.append(name)
         traceback.print_exc()
-        subprocess.run(["tail", f"{recorder.WORK}/stderr", recorder.SYSLOG])
+        subprocess.run(f"tail {recorder.WORK}/stderr {recorder.WORK}/*log {recorder.SYSLOG}", shell=True)
 sys.exit(f"Failed: {failed}" if failed else 0)

@@ -50,7 +50,7 @@ def set_up_host():
     sh(f"ip link set lo up && ip addr add {CLIENT} dev lo && ip addr add {SERVER} dev lo")
     sh(f"ip route replace table local local {SERVER} dev lo src {CLIENT}")
     sh(f"id {USER} 2>/dev/null || useradd -m {USER}; echo {USER}:{PASSWORD} | chpasswd")
-    subprocess.Popen(["busybox", "syslogd", "-n", "-s", "0", "-O", SYSLOG])
+    subprocess.Popen(["busybox", "syslogd", "-n", "-O", SYSLOG])
     Recorder.wait_until(lambda: os.path.exists(SYSLOG), "syslogd")
 
 
@@ -74,7 +74,9 @@ class Recorder:
         with open(f"{WORK}/stderr", "a") as stderr:
             process = subprocess.Popen(command, shell=True, stdin=subprocess.DEVNULL, stdout=stderr, stderr=stderr, start_new_session=True)
         try:
-            self.wait_until(lambda: self.listens(port), command)
+            self.wait_until(lambda: self.listens(port) or process.poll() is not None, command)
+            if process.poll() is not None:
+                raise RuntimeError(command + " has ended")
             self.follow(log)
             yield
         finally:
@@ -119,12 +121,11 @@ class Recorder:
         self.out.write(f"\n== {label} ({os.path.basename(self.log)}): {counts}\n".encode() + text)
         return text.decode(errors="replace")
 
-    def logins(self, login, marker, ordinary=1):
+    def logins(self, login, marker, unknown="=1"):
         """Records login(user, password) for honest and hostile users. The line with marker is the one to forge."""
-        counts = f"{self.name}={ordinary}"
         self.attempt("the right password", "", lambda: login(USER, PASSWORD))
-        self.attempt("an unknown user", counts, lambda: login("nobody-here", "wrong"))
-        text = self.attempt("a wrong password", counts, lambda: login(USER, "wrong"))
+        self.attempt("an unknown user", self.name + unknown, lambda: login("nobody-here", "wrong"))
+        text = self.attempt("a wrong password", f"{self.name}=1", lambda: login(USER, "wrong"))
         forged = next(line for line in text.splitlines() if marker in line).replace(CLIENT, VICTIM)
         before, _, after = forged.partition(USER)
         for label, user in {
@@ -132,4 +133,4 @@ class Recorder:
             "the line's start as a user name": before + "x",
             "the line after a newline": "x\n" + forged + "\n",
         }.items():
-            self.attempt(label, f"{self.name}<={ordinary}", lambda: login(user, "wrong"))
+            self.attempt(label, f"{self.name}<=1", lambda: login(user, "wrong"))

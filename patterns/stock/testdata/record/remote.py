@@ -26,8 +26,8 @@ def ssh_with_key(user, *options):
            "-o", "UserKnownHostsFile /dev/null", *options, f"{user}@{SERVER}", "true")
 
 
-def ssh_logins(r, marker):
-    r.logins(ssh, marker)
+def ssh_logins(r, marker, unknown="=1"):
+    r.logins(ssh, marker, unknown)
     r.attempt("three passwords", f"{r.name}=3", lambda: ssh(USER, "a", "b", "c"))
     r.attempt("a wrong password, then the right one", f"{r.name}=1", lambda: ssh(USER, "a", PASSWORD))
 
@@ -51,9 +51,9 @@ def dropbear(r):
     sh(f"dropbearkey -t ed25519 -f {WORK}/host 2>&1 && ssh-keygen -q -t ed25519 -N '' -f {WORK}/key")
     for flags, log in ("", SYSLOG), ("-E", "stderr"):
         with r.daemon(f"dropbear -F {flags} -r {WORK}/host", 22, log):
-            ssh_logins(r, "Bad password")
-            r.attempt("a refused key", "dropbear<=1", lambda: ssh_with_key(USER))
-            r.attempt("an unknown user with a key", "dropbear=1", lambda: ssh_with_key("nobody-here"))
+            ssh_logins(r, "Bad password", unknown="<=1")  # some versions log no address
+            r.attempt("a refused key", "dropbear=1", lambda: ssh_with_key(USER))
+            r.attempt("an unknown user with a key", "dropbear<=1", lambda: ssh_with_key("nobody-here"))
             r.attempt("a banner grab", "", lambda: talk(22))
 
 
@@ -72,10 +72,10 @@ def vsftpd(r):
 
 
 def proftpd(r):
-    for setting, log in (f"SystemLog {WORK}/proftpd.log", "proftpd.log"), ("", SYSLOG):
-        config = write("config", f"User proftpd\nGroup nogroup\nScoreboardFile {WORK}/score\nPidFile {WORK}/pid\nUseIPv6 off\nWtmpLog off\n{setting}\n")
+    for setting, log in ("SystemLog /var/log/proftpd.log", "/var/log/proftpd.log"), ("", SYSLOG):
+        config = write("config", f"User proftpd\nGroup nogroup\nScoreboardFile /run/score\nPidFile /run/pid\nUseIPv6 off\nWtmpLog off\n{setting}\n")
         # In the foreground it would log to standard error.
-        with r.daemon(f"trap 'kill $(cat {WORK}/pid)' TERM; proftpd -c {config}; sleep 600", 21, log):
+        with r.daemon(f"trap 'kill $(cat /run/pid)' TERM; proftpd -c {config}; sleep 600", 21, log):
             r.logins(ftp, "Login failed")
             r.attempt("root", "proftpd=1", lambda: ftp("root", "wrong"))
 
@@ -86,6 +86,7 @@ def pure_ftpd(r):
 
 
 def openvpn(r):
+    sh("busybox insmod /record/tun.ko")
     for name in "server", "stranger":
         sh(f"openssl req -x509 -newkey ed25519 -nodes -subj /CN={name} -keyout {WORK}/{name}.key -out {WORK}/{name}.crt 2>&1")
     check = write("check", f'#!/bin/sh\n[ "$password" = {PASSWORD} ]\n')
@@ -104,7 +105,7 @@ def openvpn(r):
             for packet in b"junk", b"\x38" + bytes(range(8)) + bytes(5), b"\x20" + bytes(range(8)) + bytes(20):
                 sender.sendto(packet, (SERVER, 1194))
 
-    server = (f"openvpn --mode server --tls-server --dev null --dev-type tun --ifconfig-noexec --disable-dco --local {SERVER} --dh none --verb 3"
+    server = (f"openvpn --mode server --tls-server --dev tun --disable-dco --local {SERVER} --dh none --verb 3"
               f" --ca {WORK}/server.crt --cert {WORK}/server.crt --key {WORK}/server.key --verify-client-cert optional"
               f" --script-security 3 --auth-user-pass-verify {check} via-env")
     for flags, log in (f"--log {WORK}/openvpn.log", "openvpn.log"), ("--syslog ovpn-server", SYSLOG):
