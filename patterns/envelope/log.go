@@ -2,7 +2,6 @@ package envelope
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"iter"
@@ -117,8 +116,7 @@ func (l *Log) MarshalBinary() ([]byte, error) {
 	}
 	data := []byte{logVersion}
 	for i := range l.streams {
-		state := l.streams[i].State()
-		data = append(binary.AppendUvarint(data, uint64(len(state))), state...)
+		data = persist.AppendField(data, l.streams[i].State())
 	}
 	return data, nil
 }
@@ -137,11 +135,11 @@ func (l *Log) UnmarshalBinary(data []byte) error {
 	var streams [2]fragment.Joiner
 	rest := data[1:]
 	for i := range streams {
-		size, n := binary.Uvarint(rest)
-		if n <= 0 || size > uint64(len(rest)-n) || !streams[i].Restore(rest[n:n+int(size)]) {
+		state, after, ok := persist.CutField(rest)
+		if !ok || !streams[i].Restore(state) {
 			return damaged
 		}
-		rest = rest[n+int(size):]
+		rest = after
 	}
 	if data[0] != logVersion || len(rest) > 0 {
 		return damaged

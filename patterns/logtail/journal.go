@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nftward/nftward/internal/backoff"
+	"github.com/nftward/nftward/patterns/envelope"
 	"github.com/nftward/nftward/patterns/internal/fragment"
 )
 
@@ -149,7 +150,7 @@ func (r *journalReader) locate(ctx context.Context) error {
 
 func (r *journalReader) hand(lines []byte, at cursor) error {
 	r.at = at
-	return r.handle(Chunk{Path: journalPath, Lines: lines, Position: at.encode(), Log: journalPath})
+	return r.handle(Chunk{Path: journalPath, Lines: lines, Position: at.encode(), Log: journalPath, Format: envelope.Syslog})
 }
 
 func (r *journalReader) follow(ctx context.Context) error {

@@ -14,6 +14,7 @@ import (
 	"log/slog"
 
 	"github.com/nftward/nftward/internal/persist"
+	"github.com/nftward/nftward/patterns/envelope"
 )
 
 // MaxLine is the length of the longest line, newline included. A longer one is
@@ -46,9 +47,8 @@ type Chunk struct {
 	Position []byte
 	// Log is Path as it was before any rotation.
 	Log string
-	// Head is the start of the file, up to 1 KiB, from which package envelope tells
-	// its format. It is valid as long as Lines, and nil for the journal.
-	Head []byte
+	// Format is what the first line of the file shows, wherever Lines begin.
+	Format envelope.Format
 }
 
 // A Backlog says how far behind a position is.

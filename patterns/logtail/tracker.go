@@ -9,6 +9,8 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+
+	"github.com/nftward/nftward/patterns/envelope"
 )
 
 // A tracker knows a set of logs with all their rotated forms, and how much of
@@ -144,7 +146,10 @@ func (t *tracker) readChunk(ctx context.Context, f *file, handle func(Chunk) err
 		return err
 	case lines != nil:
 		name := f.logName()
-		return t.hand(Chunk{Path: f.path, Lines: lines, Position: t.positionAfter(f), Log: filepath.Join(name.dir, name.name), Head: f.head}, handle)
+		return t.hand(Chunk{
+			Path: f.path, Lines: lines, Position: t.positionAfter(f),
+			Log: filepath.Join(name.dir, name.name), Format: envelope.Detect(f.head),
+		}, handle)
 	case f.mark != before:
 		return t.hand(Chunk{Position: t.positionAfter(f)}, handle)
 	}

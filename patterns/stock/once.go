@@ -1,11 +1,9 @@
 package stock
 
 import (
-	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"math/bits"
 	"slices"
 
 	"github.com/nftward/nftward/internal/persist"
@@ -19,73 +17,76 @@ const (
 	onceBuckets = 8 * maxOpen
 )
 
-// Once keeps a failed ssh login from counting twice. sshd logs the end of a
-// connection in the same words whether it tried only keys, or passwords that
-// have counted already, so no expression can tell the two apart. Without a
-// Once, a connection with n wrong passwords counts n+1 times.
+// Once keeps one attempt from counting twice, where no expression can tell. sshd
+// logs the end of a connection in the same words whether it tried only keys, or
+// passwords that have counted already: without a Once, n wrong passwords count n+1
+// times. The files for Dropbear, Exim and Grafana need it too, and postfix-abuse.
 //
 // The zero value is ready for use. It serves one log, and is not safe for
 // concurrent use. To keep counts exact across a restart, store its
 // MarshalBinary together with the log's position.
 type Once struct {
-	guessed []uint32 // open connections that have tried a password, oldest first
+	guessed []uint32 // connections that have had a line already, oldest first
 
 	// buckets counts them by a few bits, which spares most matches the search.
 	buckets [onceBuckets]uint16
 }
 
 // Counts reports whether m is an attempt of its own. Call it for every match
-// in the log, in order. It is false only for the closing lines that the file
-// named "openssh" matches.
+// in the log, in order. It goes by the name of the match's file, and is false only
+// for the shipped names.
 func (o *Once) Counts(m patterns.Match) bool {
-	connection, ok := sshConnection(m)
-	if !ok {
+	kind, connection := classify(&m)
+	switch kind {
+	case alone:
 		return true
-	}
-	i := -1
-	if *o.bucket(connection) > 0 {
-		i = slices.Index(o.guessed, connection)
-	}
-	closing := m.File.Name == "openssh" && bytes.HasSuffix(m.Line, []byte(" [preauth]"))
-	switch {
-	case closing && i >= 0:
-		*o.bucket(connection)--
-		o.guessed = slices.Delete(o.guessed, i, i+1)
+	case attempt:
+		o.remember(connection)
+		return true
+	case excuse:
+		o.remember(connection)
 		return false
-	case !closing && i < 0:
-		if len(o.guessed) == maxOpen {
-			*o.bucket(o.guessed[0])--
-			o.guessed = o.guessed[1:]
-		}
-		*o.bucket(connection)++
-		o.guessed = append(o.guessed, connection)
+	case freeOnce:
+		return !o.remember(connection)
+	case loggedTwice:
+		return !o.forget(connection) && o.remember(connection)
 	}
+	// Without a pid, a line that has no port is known by its address alone.
+	return !o.forget(connection) && (m.PID != 0 || m.Message == nil || !o.forget(identify(m.Addr, 0)))
+}
+
+func (o *Once) index(connection uint32) int {
+	if *o.bucket(connection) == 0 {
+		return -1
+	}
+	return slices.Index(o.guessed, connection)
+}
+
+// remember reports whether the connection is new.
+func (o *Once) remember(connection uint32) bool {
+	if o.index(connection) >= 0 {
+		return false
+	}
+	if len(o.guessed) == maxOpen {
+		*o.bucket(o.guessed[0])--
+		o.guessed = o.guessed[1:]
+	}
+	*o.bucket(connection)++
+	o.guessed = append(o.guessed, connection)
 	return true
 }
 
+// forget reports whether the connection was known.
+func (o *Once) forget(connection uint32) bool {
+	i := o.index(connection)
+	if i >= 0 {
+		*o.bucket(connection)--
+		o.guessed = slices.Delete(o.guessed, i, i+1)
+	}
+	return i >= 0
+}
+
 func (o *Once) bucket(connection uint32) *uint16 { return &o.buckets[connection%onceBuckets] }
-
-// sshConnection identifies a connection by its address and its process.
-func sshConnection(m patterns.Match) (id uint32, ok bool) {
-	open := bytes.IndexByte(m.Line, '[')
-	if open < 0 || !bytes.HasSuffix(m.Line[:open], []byte(" sshd")) && !bytes.HasSuffix(m.Line[:open], []byte(" sshd-session")) {
-		return 0, false
-	}
-	var pid uint64
-	rest := m.Line[open+1:]
-	for ; len(rest) > 0 && '0' <= rest[0] && rest[0] <= '9'; rest = rest[1:] {
-		pid = pid*10 + uint64(rest[0]-'0')
-	}
-	addr := m.Addr.As16()
-	hash := mix(mix(mix(binary.BigEndian.Uint64(addr[:]))^binary.BigEndian.Uint64(addr[8:])) ^ pid)
-	return uint32(hash), bytes.HasPrefix(rest, []byte("]: "))
-}
-
-// mix is a step of a hash that is stored, and so must not change.
-func mix(x uint64) uint64 {
-	hi, lo := bits.Mul64(x, 0x9e3779b97f4a7c15)
-	return hi ^ lo
-}
 
 // MarshalBinary returns the state, in at most 1,025 bytes. It never fails.
 func (o *Once) MarshalBinary() ([]byte, error) {

@@ -1,18 +1,20 @@
-// Package stock holds ready-made pattern files for common daemons: openssh,
-// postfix, dovecot, exim4, nginx and apache2, and firewall-feedback for the
-// kernel's log of refused packets.
+// Package stock holds ready-made pattern files for 26 daemons, four more for
+// scanners, and firewall-feedback for the kernel's log of refused packets. [Names]
+// lists them, and each starts with a comment on what it counts and needs.
 //
 // Use [Load] to match with them, and [FS] to install them for people to edit.
-// Pass their matches through a [Once], so that a failed ssh login counts once.
+// Pass their matches through a [Once], so that one attempt counts once.
 //
-// The expressions are anchored: text that a client chooses, such as a user
-// name or a URL, cannot get another address banned.
+// The expressions are anchored: text that a client chooses, such as a user name or
+// a URL, cannot get another address banned. Some daemons let a client write whole
+// lines, which no expression can tell from theirs. Their files say so.
 package stock
 
 import (
 	"embed"
 	"fmt"
 	"io/fs"
+	"slices"
 	"strings"
 
 	"github.com/nftward/nftward/patterns"
@@ -33,6 +35,7 @@ func Names() []string {
 	for _, entry := range entries {
 		names = append(names, strings.TrimSuffix(entry.Name(), extension))
 	}
+	slices.Sort(names)
 	return names
 }
 

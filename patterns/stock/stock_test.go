@@ -15,6 +15,9 @@ import (
 	"github.com/nftward/nftward/patterns/stock"
 )
 
+// victim is the address that the samples' hostile clients try to have banned.
+var victim = netip.MustParseAddr("192.0.2.1")
+
 func matcher(tb testing.TB, names ...string) *patterns.Matcher {
 	var files []*patterns.File
 	for _, name := range names {
@@ -77,38 +80,42 @@ func TestSamples(t *testing.T) {
 			sections := readSamples(t, name)
 			require.Len(t, sections, len(file.Exprs), "each expression needs a section of samples")
 			for i, section := range sections {
-				checkSamples(t, all, file.Exprs[i], section)
+				checkSamples(t, matcher(t, name), all, file.Exprs[i], section)
 			}
 		})
 	}
 }
 
-func checkSamples(t *testing.T, all *patterns.Matcher, expr patterns.Expr, s samples) {
+func checkSamples(t *testing.T, own, all *patterns.Matcher, expr patterns.Expr, s samples) {
 	assert.NotEmpty(t, s.match, "line %d needs a sample that matches", expr.Line)
 	assert.NotEmpty(t, s.ignore, "line %d needs a sample that does not match", expr.Line)
-	ignore := s.ignore
 	for sample, addr := range s.match {
 		for _, line := range dated(sample) {
-			if found := matches(all, line); assert.Len(t, found, 1, line) {
+			if found := matches(own, line); assert.Len(t, found, 1, line) {
 				assert.Equal(t, addr, found[0].Addr, line)
 				assert.Equal(t, expr, *found[0].Expr, line)
 			}
 			// A whole offending line, as a client's text inside another.
-			ignore = append(ignore, "Jan  5 10:00:00 host app: "+line, "Jan  5 10:00:00 host sshd[1]: Invalid user "+line)
+			assert.Empty(t, matches(all, "Jan  5 10:00:00 host app: "+line+"\nJan  5 10:00:00 host sshd[1]: Invalid user "+line), line)
 		}
 	}
-	for _, sample := range ignore {
+	for _, sample := range s.ignore {
 		for _, line := range dated(sample) {
-			assert.Empty(t, matches(all, line), line)
+			assert.Empty(t, matches(own, line), line)
+			for _, m := range matches(all, line) {
+				assert.NotEqual(t, victim, m.Addr, line)
+			}
 		}
 	}
 }
 
 func TestFiles(t *testing.T) {
-	require.Equal(t, []string{"apache2", "dovecot", "exim4", "firewall-feedback", "nginx", "openssh", "postfix"}, stock.Names())
+	require.Equal(t, strings.Fields(`apache2 asterisk authelia caddy dovecot dropbear exim4 firewall-feedback gitea grafana
+		home-assistant immich jellyfin keycloak mysql nextcloud nginx openssh openssh-scanners openvpn postfix postfix-abuse
+		postgresql proftpd proxmox pure-ftpd roundcube vaultwarden vsftpd web-probes wordpress`), stock.Names())
 	text, err := fs.ReadFile(stock.FS(), "firewall-feedback.patterns")
 	require.NoError(t, err)
-	require.Contains(t, string(text), "\nports = update\n")
+	require.Contains(t, string(text), "\nports = prolong\n")
 	_, err = stock.Load("sshd")
 	require.ErrorContains(t, err, "choose from apache2, ")
 }
