@@ -33,13 +33,17 @@ func (l *localConfig) logs(log *slog.Logger) (logs, error) {
 		return logs{patterns: files}, err
 	}
 	// The usual "file = /var/log/auth.log" must not keep netban from the journal.
-	if len(l.files) > 1 || slices.ContainsFunc(files, func(f *patterns.File) bool { return filepath.Base(f.Glob) != filepath.Base(l.files[0]) }) {
+	if len(l.files) > 1 || slices.ContainsFunc(files, func(f *patterns.File) bool { return !namesLog(f, l.files[0]) }) {
 		return logs{files, l.files}, nil
 	}
 	for _, f := range files {
 		f.Glob = l.files[0]
 	}
 	return logs{patterns: files}, nil
+}
+
+func namesLog(f *patterns.File, path string) bool {
+	return slices.ContainsFunc(f.Globs(), func(glob string) bool { return filepath.Base(glob) == filepath.Base(path) })
 }
 
 // lendLogs has a pattern file that names no log read those of all the others.

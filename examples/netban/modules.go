@@ -110,6 +110,7 @@ func (m *modules) openLocal() error {
 	if err != nil {
 		return err
 	}
+	m.endpoint.Sources(counter.Activity)
 	m.workers.Go(func(ctx context.Context) error {
 		if err := counter.Run(ctx); err != nil {
 			return fmt.Errorf("follow %v: %w", logs, err)

@@ -9,7 +9,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -22,6 +21,7 @@ import (
 	"github.com/nftward/nftward/internal/atomicfile"
 	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/internal/services"
+	"github.com/nftward/nftward/internal/shipped"
 	"github.com/nftward/nftward/patterns/stock"
 )
 
@@ -31,8 +31,8 @@ func (a *app) initCommand() *cobra.Command {
 		Use:   "init [DIR]",
 		Short: "Write a working configuration",
 		Long: `Write a configuration that lets in ssh, the web and essential ICMP, and bans
-for failed logins. A pristine copy goes in etc_nftfw. No file is overwritten,
-and nothing is loaded.
+for failed logins to the daemons that this host has. A pristine copy goes in
+etc_nftfw. No file is overwritten, and nothing is loaded.
 
 With DIR, DIR/config.ini keeps all state under DIR.`,
 		Example: "  nftfw init\n  nftfw init ./trial && nftfw -c trial/config.ini -x load",
@@ -93,11 +93,13 @@ func chooseSSHPorts(texts []string) (ports []uint16, err error) {
 type newTree struct {
 	dir           string
 	selfContained bool
+	isNew         bool // an existing configuration keeps its IPv6 mask, even if it has no config.ini
 	sshPorts      []uint16
 }
 
 // writeWithCopy returns the files that it created, those of the copy last.
 func (t newTree) writeWithCopy() ([]string, error) {
+	t.isNew = !exists(filepath.Join(t.dir, "incoming.d")) || !exists(filepath.Join(t.dir, "blacklist.d"))
 	created, err := t.write()
 	t.dir = filepath.Join(t.dir, "etc_nftfw")
 	// A link there leads to a package's own copy.
@@ -113,29 +115,25 @@ func (t newTree) write() ([]string, error) {
 	if err != nil {
 		return created, err
 	}
-	if err := os.MkdirAll(filepath.Join(t.dir, "patterns.d"), 0o755); err != nil {
-		return created, err
-	}
-	create := func(name string, content []byte) error {
-		path := filepath.Join(t.dir, name)
-		// The same patterns under the other suffix would count each line twice.
-		if exists(path) || exists(strings.TrimSuffix(path, "s")) {
-			return nil
+	dir := t.patternsDir()
+	for _, name := range unwatchedDaemons(dir) {
+		if shipped.Describe(name).OptIn {
+			continue
 		}
-		created = append(created, path)
-		return atomicfile.Write(path, content, 0o644)
-	}
-	for _, name := range stock.Names() {
-		content, err := t.patternFile(name)
-		if err == nil {
-			err = create("patterns.d/"+name+".patterns", content)
-		}
-		if err != nil {
+		if _, err := dir.Enable(name); err != nil {
 			return created, err
 		}
+		created = append(created, filepath.Join(dir.Path, name+".patterns"))
 	}
-	err = create("config.ini", t.configFile())
-	return created, err
+	path := filepath.Join(t.dir, "config.ini")
+	if exists(path) {
+		return created, nil
+	}
+	return append(created, path), atomicfile.Write(path, t.configFile(), 0o644)
+}
+
+func (t newTree) patternsDir() shipped.Dir {
+	return shipped.Dir{Path: filepath.Join(t.dir, "patterns.d"), SSHPorts: func() []uint16 { return t.sshPorts }}
 }
 
 func exists(path string) bool {
@@ -145,23 +143,15 @@ func exists(path string) bool {
 
 func (t newTree) ports() firewall.Ports { return firewall.Port(t.sshPorts[0], t.sshPorts[1:]...) }
 
-func (t newTree) patternFile(name string) ([]byte, error) {
-	content, err := fs.ReadFile(stock.FS(), name+".patterns")
-	if name == "openssh" {
-		var ports []string
-		for _, port := range t.sshPorts {
-			ports = append(ports, fmt.Sprint(port))
-		}
-		content = regexp.MustCompile(`(?m)^ports *=.*$`).ReplaceAllLiteral(content, []byte("ports = "+strings.Join(ports, ",")))
-	}
-	return content, err
-}
-
 // configFile lists every key with its preset, commented out.
 func (t newTree) configFile() []byte {
-	var set map[string]string
+	set := map[string]string{}
 	if t.selfContained {
 		set = map[string]string{"sysetc": ".", "sysvar": "var", "logsyslog": "False"}
+	}
+	// An attacker can move within a /64. The people who log in may share theirs with strangers.
+	if t.isNew {
+		set["default_ipv6_mask"], set["whitelist_ipv6_mask"] = "64", "112"
 	}
 	var b bytes.Buffer
 	b.WriteString("# nftfw's settings. To change one, remove the ; before it.\n# \"nftfw -i\" lists those in effect.\n")
@@ -191,12 +181,28 @@ func (t newTree) summary(created []string) string {
 		rules = fmt.Sprintf("It lets in ssh (port %s), http, https, ping and essential ICMP.\n", t.ports())
 	}
 	if len(created) == 0 {
-		return dir + " has every file already.\n" + rules
+		return dir + " has every file already.\n" + rules + t.patternsSummary()
 	}
-	text := fmt.Sprintf("Wrote %s in %s.\n", plural(len(created), "file"), dir) + rules
+	text := fmt.Sprintf("Wrote %s in %s.\n", plural(len(created), "file"), dir) + rules + t.patternsSummary()
 	command := "nftfw"
 	if t.selfContained {
 		command += " -c " + shellWord(filepath.Join(dir, "config.ini"))
 	}
 	return text + fmt.Sprintf("Check it:  %[1]s -x load\nLoad it:   %[1]s load --confirm 60s\n", command)
+}
+
+func (t newTree) patternsSummary() string {
+	var enabled []string
+	var notes strings.Builder
+	for _, name := range stock.Names() {
+		switch e, _ := lookAt(t.patternsDir(), name); {
+		case e.State.Enabled():
+			if enabled = append(enabled, name); e.Note != "" && !e.OptIn {
+				fmt.Fprintf(&notes, "For %s: %s\n", name, e.Note)
+			}
+		case e.Present && e.State == shipped.Absent:
+			fmt.Fprintf(&notes, "Not enabled: %s. Before \"nftfw patterns enable %[1]s\": %s\n", name, e.Note)
+		}
+	}
+	return "Patterns: " + strings.Join(enabled, ", ") + ". \"nftfw patterns\" lists the others.\n" + notes.String()
 }

@@ -65,6 +65,7 @@ func (c *config) keys() []key {
 
 		{"Whitelist", "wtmp_file", "", "Where logins are recorded: utmp or a path. Empty means wtmp and wtmpdb.", loginFile(&c.Logins)},
 		{"Whitelist", "whitelist_expiry", "10", "Days for which a login's address stays.", days(&c.WhitelistExpiry, 1)},
+		{"Whitelist", "whitelist_ipv6_mask", "", "An IPv6 login whitelists its network of this length. Empty means default_ipv6_mask.", optional(number(&c.WhitelistIPv6Mask, 16, 128), &c.WhitelistIPv6Mask)},
 
 		{"Blacklist", "block_after", "10", "Matches before a ban on the pattern's ports, and on all ports.", number(&c.BlockAfter, 0, maxCount)},
 		{"Blacklist", "block_all_after", "100", "", number(&c.BlockAllAfter, 0, maxCount)},
@@ -144,6 +145,16 @@ func number(to *int, least, most int) setter {
 	return func(e ini.Entry) (err error) {
 		*to, err = e.Int(least, most)
 		return err
+	}
+}
+
+// optional takes a key without a value as zero.
+func optional(set setter, to *int) setter {
+	return func(e ini.Entry) error {
+		if *to = 0; e.Text() == "" {
+			return nil
+		}
+		return set(e)
 	}
 }
 

@@ -73,7 +73,7 @@ command ls, edit, adm, netchk or an.`,
 		title    string
 		commands []*cobra.Command
 	}{
-		{"Set up:", []*cobra.Command{a.initCommand(), a.loadCommand(), a.confirmCommand(), a.rollbackCommand(), a.matchCommand()}},
+		{"Set up:", []*cobra.Command{a.initCommand(), a.loadCommand(), a.confirmCommand(), a.rollbackCommand(), a.patternsCommand(), a.matchCommand()}},
 		{"Keep running:", []*cobra.Command{a.runCommand(), a.pauseCommand(), a.resumeCommand(), a.blacklistCommand(), a.whitelistCommand(), a.tidyCommand()}},
 		{"Look and edit:", []*cobra.Command{a.statusCommand(), a.explainCommand(), a.lsCommand(), a.editCommand(), a.netchkCommand(), a.anCommand(), a.admCommand()}},
 	} {

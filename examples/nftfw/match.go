@@ -13,7 +13,6 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 
@@ -21,6 +20,7 @@ import (
 
 	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/internal/offences"
 	"github.com/nftward/nftward/internal/textfile"
 	"github.com/nftward/nftward/patterns"
 	"github.com/nftward/nftward/patterns/stock"
@@ -37,6 +37,8 @@ first. It needs no root and no configuration, and changes nothing.
 PATTERNFILE may be the name of a shipped one, such as openssh. A LOG may be
 gzipped, and - is standard input. With no LOG it reads what is piped in, or
 else the log that the pattern file names.
+
+If nothing matches, it says on standard error why that may be.
 
 With -v, each matching line is first shown after the expression that took it.`,
 		Example: `  nftfw match /etc/nftfw/patterns.d/openssh.patterns /var/log/auth.log*
@@ -55,7 +57,9 @@ type matchRun struct {
 	exprs     []string
 	totalOnly bool
 
+	file    *patterns.File
 	matcher *patterns.Matcher
+	silent  []error // why nothing may have matched in each log
 	out     *bufio.Writer
 	tally   tally
 	total   int
@@ -84,11 +88,19 @@ func (m *matchRun) complain(err error) {
 	cli.PrintError(m.stderr, m.program, err)
 }
 
+func (m *matchRun) warn(err error) {
+	cli.PrintError(m.stderr, m.program, fmt.Errorf("warning: %w", err))
+}
+
+// maxExplained is the number of logs about which a run without matches says why.
+const maxExplained = 3
+
 func (m *matchRun) run(ctx context.Context, args []string) error {
 	file, logs, err := m.compile(args)
 	if err != nil {
 		return err
 	}
+	m.file = cmp.Or(file, new(patterns.File))
 	stdin := bufio.NewReader(os.Stdin)
 	if len(logs) == 0 {
 		if logs, err = defaultLogs(file, stdin); err != nil {
@@ -107,6 +119,14 @@ func (m *matchRun) run(ctx context.Context, args []string) error {
 	m.stopProgress()
 	if n := m.matcher.Stats().Timeouts; n > 0 {
 		m.complain(fmt.Errorf("an expression ran out of time on %s; simplify its look-around or back-references", plural(int(n), "line")))
+	}
+	if n := m.matcher.Stats().Unreadable; n > 0 {
+		m.warn(fmt.Errorf("skipped %s of a container that had a damaged wrapper, or came to over 256 KiB", plural(int(n), "line")))
+	}
+	if m.total == 0 {
+		for _, why := range m.silent[:min(len(m.silent), maxExplained)] {
+			m.warn(why)
+		}
 	}
 	if err := errors.Join(m.print(), m.out.Flush()); err != nil || !m.failed {
 		return err
@@ -130,7 +150,7 @@ func (m *matchRun) compile(args []string) (file *patterns.File, logs []string, e
 		m.complain(err)
 	}
 	for _, note := range file.Notes {
-		cli.PrintError(m.stderr, m.program, fmt.Errorf("warning: %w", note))
+		m.warn(note)
 	}
 	m.matcher, err = patterns.New([]*patterns.File{file}, patterns.Options{})
 	return file, args[1:], err
@@ -156,12 +176,12 @@ func defaultLogs(file *patterns.File, stdin *bufio.Reader) ([]string, error) {
 			return []string{"-"}, nil
 		}
 	}
-	if logs, _ := filepath.Glob(strings.ReplaceAll(file.Glob, "[!", "[^")); len(logs) > 0 {
+	if logs := offences.Logs(offences.Place(file)); len(logs) > 0 {
 		return logs, nil
 	}
 	cause := file.Path + " names no log"
 	if file.Glob != "" {
-		cause = "there is no " + file.Glob
+		cause = "there is no " + strings.Join(file.Globs(), " or ")
 	}
 	if len(file.Journal) > 0 {
 		return nil, fmt.Errorf("%s; name a log, or pipe in: journalctl %s", cause, file.Journal)
@@ -186,13 +206,26 @@ func (m *matchRun) scanFile(ctx context.Context, name string, stdin *bufio.Reade
 	_, _ = in.Peek(4)
 	head, _ := in.Peek(in.Buffered()) // a pipe may have no more for a long time
 	r, err := unpack(head, m.progress.Reader(in))
+	var start logStart
 	if err == nil {
-		err = m.scan(ctx, r)
+		err = m.scan(ctx, io.TeeReader(r, &start))
+	}
+	if err == nil && m.total == 0 {
+		m.silent = append(m.silent, fmt.Errorf("nothing matched in %s: %s", diag.Escape(label), m.file.Explain(start)))
 	}
 	if _, named := errors.AsType[*fs.PathError](err); err != nil && !named {
 		return fmt.Errorf("%s: %w", label, err)
 	}
 	return err
+}
+
+// A logStart keeps the first part of what is written to it.
+type logStart []byte
+
+func (s *logStart) Write(p []byte) (int, error) {
+	const size = 256 << 10
+	*s = append(*s, p[:min(len(p), size-len(*s))]...)
+	return len(p), nil
 }
 
 func unpack(head []byte, r io.Reader) (io.Reader, error) {
@@ -211,6 +244,7 @@ func unpack(head []byte, r io.Reader) (io.Reader, error) {
 
 func (m *matchRun) scan(ctx context.Context, r io.Reader) error {
 	var once stock.Once
+	isShipped := slices.Contains(stock.Names(), m.file.Name)
 	for match, err := range m.matcher.ScanReader(ctx, r) {
 		if errors.Is(err, patterns.ErrLongLine) {
 			m.complain(err)
@@ -218,7 +252,7 @@ func (m *matchRun) scan(ctx context.Context, r io.Reader) error {
 		} else if err != nil {
 			return err
 		}
-		if match.File.Name == "openssh" && !once.Counts(match) { // asking reads the line again
+		if isShipped && !once.Counts(match) { // asking reads the line again
 			match.Count = 0
 		}
 		if m.verbose {

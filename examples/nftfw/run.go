@@ -86,6 +86,7 @@ func (a *app) addWorkers(ctx context.Context, w *service.Workers, fw *nftfw.Fire
 		return errors.Join(err, fw.Run(ctx, nftfw.RunOptions{Ready: stop}))
 	}
 	declareMetrics(endpoint, fw.Stats)
+	endpoint.Sources(fw.Activity)
 	reload := make(chan struct{}, 1)
 	opts := nftfw.RunOptions{
 		Reload:      reload,

@@ -17,7 +17,7 @@ func (a *app) statusCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:     "status",
 		Short:   "Show the state of the firewall and the service",
-		Long:    "Show the last load, what waits for the next, the lists, the feeds, the logs that\nare followed and how far behind, and any open problems.",
+		Long:    "Show the last load, what waits for the next, the lists, the feeds, the logs that\nare followed with their lines read and matched, and any open problems.",
 		Example: "  nftfw status\n  nftfw status --json",
 		Args:    cobra.NoArgs,
 		RunE: a.withFirewall(func(cmd *cobra.Command, fw *nftfw.Firewall, _ []string) error {
@@ -34,6 +34,11 @@ func (a *app) statusCommand() *cobra.Command {
 			s.add("Lists", each(status.Lists, listText)...)
 			s.add("Feeds", each(status.Feeds, feedText)...)
 			s.add("Logs", each(status.Sources, sourceText)...)
+			if c, err := a.source.read(); err == nil {
+				s.add("Unwatched", each(unwatchedDaemons(c.patternsDir()), func(name string) string {
+					return name + `: its daemon is here; see "nftfw patterns"`
+				})...)
+			}
 			if s.addReport(status.Report); len(status.Problems) == 0 {
 				s.add("Problems", "none")
 			}
@@ -97,5 +102,16 @@ func sourceText(s nftfw.SourceStatus) string {
 	} else if s.Behind > 0 {
 		state = plural(int(s.Behind), "byte") + " behind"
 	}
+	if s.Activity != nil {
+		state += "; " + countText(s.Activity.Lines, "read", s.Activity.LastLine) + ", " + countText(s.Activity.Matches, "matched", s.Activity.LastMatch)
+	}
 	return fmt.Sprintf("%s (%s): %s", s.Name, strings.Join(s.Patterns, ", "), state)
+}
+
+func countText(lines uint64, verb string, last time.Time) string {
+	text := plural(int(lines), "line") + " " + verb
+	if lines > 0 {
+		text += " (last " + span(time.Since(last)) + " ago)"
+	}
+	return text
 }

@@ -56,7 +56,7 @@ func gather(ctx context.Context, s scene, enforcer ipdb.Enforcer) (findings, err
 	fmt.Printf("The block list comes to %v.\n", slices.Collect(list.Prefixes()))
 	fmt.Printf("Failed logins in %s: %d. A source is banned at %d.\n", s.logName, failures, policy.Limit)
 	if failures == 0 {
-		fmt.Println("A line must have syslog's form: date, host, sshd[pid]: message.")
+		fmt.Println("A line must be sshd's, such as: date host sshd[pid]: Failed password for root from ADDRESS port 4711 ssh2")
 	}
 	if n := engine.Stats().Exempted; n > 0 {
 		fmt.Printf("Lines passed over for a private or local source: %d.\n", n)

@@ -20,6 +20,7 @@ const filesPerTurn = 500
 
 // commit takes a batch through the database and blacklist.d into the kernel.
 func (s *service) commit(ctx context.Context, b *batch) error {
+	defer func() { s.status.setActivity(s.f.stats.meter.Activity()) }()
 	return s.turn(ctx, func(db *evidence.DB) error {
 		if err := b.Check(ctx, db); err != nil {
 			return err

@@ -39,9 +39,10 @@ type Config struct {
 	// SyncCheck is how many scans pass before deleted .auto files are written
 	// again from the database. Zero means never.
 	SyncCheck int
-	// IPv6Mask is the length of the prefix by which IPv6 addresses are counted,
-	// banned and whitelisted.
-	IPv6Mask int
+	// IPv6Mask is the length of the prefix by which IPv6 addresses are counted and
+	// banned, and WhitelistIPv6Mask that by which a login is whitelisted. For the
+	// second, zero means the first.
+	IPv6Mask, WhitelistIPv6Mask int
 	// MaxBans is how many files blacklist.d may hold before [Firewall.Run] adds no
 	// more, which bounds its memory.
 	MaxBans int
@@ -80,6 +81,8 @@ func (c *Config) validate() error {
 		return errors.New("the configuration needs a directory and a state directory")
 	case c.IPv6Mask < 16 || c.IPv6Mask > 128:
 		return fmt.Errorf("the IPv6 mask is %d; use 16 to 128, such as 64 or 112", c.IPv6Mask)
+	case c.WhitelistIPv6Mask != 0 && (c.WhitelistIPv6Mask < 16 || c.WhitelistIPv6Mask > 128):
+		return fmt.Errorf("the whitelist's IPv6 mask is %d; use 16 to 128, such as 112", c.WhitelistIPv6Mask)
 	case c.MaxBans < 1:
 		return errors.New("the limit on bans must be at least 1")
 	case min(c.BlockAfter, c.BlockAllAfter, c.SyncCheck, c.CleanIncidents, c.CleanMatches) < 0,

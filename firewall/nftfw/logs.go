@@ -29,6 +29,11 @@ type logs struct {
 	// to those of the log alone. Those are kept current too, so that no line counts
 	// twice when a pattern file's "journal" is changed.
 	byGlob map[string]string
+	// byFile maps them to those of the journal of their first pattern file, so that
+	// no entry is missed either.
+	byFile     map[string]string
+	prolonging map[string]bool // the names of the files with "ports = prolong"
+	journal    logtail.SharedJournal
 }
 
 // newLogs groups the pattern files that ban.
@@ -37,19 +42,33 @@ func (f *Firewall) newLogs(files []*patterns.File) *logs {
 		return len(file.Exprs) == 0 || file.Ports.Kind == patterns.PortsTest
 	})
 	l := &logs{
-		f: f, groups: offences.Groups(files), byGlob: map[string]string{},
+		f: f, groups: offences.Groups(files), byGlob: map[string]string{}, byFile: map[string]string{}, prolonging: map[string]bool{},
 		policy: evidence.Policy{Terms: f.config.terms(), IPv6Mask: f.config.IPv6Mask, Ports: map[string]evidence.Ports{}},
 	}
 	for _, file := range files {
 		l.policy.Ports[file.Name] = l.policy.Ports[file.Name].With(bannedPorts(file))
 	}
+	for _, file := range files {
+		l.prolonging[file.Name] = file.Ports.Prolong && len(l.policy.Ports[file.Name]) == 0
+	}
 	for _, g := range l.groups {
+		own, glob := checkpointNames(g.Name()), checkpointNames(g.Glob)
+		l.byFile[own.Position] = fileJournalNames(g).Position
 		if g.Glob != "" && !slices.ContainsFunc(l.groups, func(other offences.Group) bool { return other.Name() == g.Glob }) {
-			own, glob := checkpointNames(g.Name()), checkpointNames(g.Glob)
 			l.byGlob[own.Position], l.byGlob[own.State] = glob.Position, glob.State
 		}
 	}
 	return l
+}
+
+// haveMoved reports whether a log has appeared in another of the places that its pattern file names.
+func (l *logs) haveMoved() bool {
+	return slices.ContainsFunc(l.groups, func(g offences.Group) bool {
+		return slices.ContainsFunc(g.Files, func(file *patterns.File) bool {
+			place := offences.Place(file)
+			return place != g.Glob && offences.LogExists(place)
+		})
+	})
 }
 
 func checkpointNames(input string) intake.Names {
@@ -60,12 +79,16 @@ func checkpointNames(input string) intake.Names {
 // earlierNames are never stored. A logStore answers them with what the group inherits.
 func earlierNames(g offences.Group) intake.Names { return checkpointNames("earlier " + g.Name()) }
 
+func fileJournalNames(g offences.Group) intake.Names {
+	return checkpointNames("journal of " + g.Files[0].Name)
+}
+
 func journalName(g offences.Group) string { return "journal: " + g.Journal.String() }
 
 // input returns a group's input. With history, a first start reads what its log already holds.
 func (l *logs) input(g offences.Group, history bool) intake.Input[ipdb.Offence] {
 	input := g.Input(offences.Options{
-		Samples: true, FromStart: history, JournalDir: l.f.config.JournalDir, Logger: l.f.log,
+		Samples: true, FromStart: history, JournalDir: l.f.config.JournalDir, Journal: &l.journal, Logger: l.f.log,
 		OnRead: func(n int) { l.f.stats.logBytes.Add(uint64(n)) },
 	})
 	input.Checkpoints, input.Former = checkpointNames(g.Name()), earlierNames(g)
@@ -109,7 +132,7 @@ type batch = intake.Batch[ipdb.Offence]
 // intake returns the intake from some of the inputs to a store.
 func (l *logs) intake(store logStore, onHealth func(input string, err error)) *intake.Intake[ipdb.Offence] {
 	return intake.New(intake.Config[ipdb.Offence]{
-		Inputs: store.inputs, Store: store, QueueCheckpoint: queueCheckpoint, Progress: l.f.opts.Progress, Logger: l.f.log,
+		Inputs: store.inputs, Store: store, QueueCheckpoint: queueCheckpoint, Progress: l.f.opts.Progress, Meter: &l.f.stats.meter, Logger: l.f.log,
 		Queue:    offences.NewQueue(func(addr netip.Addr) bool { return l.f.bans.Has(l.f.mask(addr)) }),
 		OnHealth: func(input string, err error) { onHealth(input, l.failed(input, err)) },
 	})
@@ -126,9 +149,13 @@ func (l *logs) readOnce(ctx context.Context, store logStore, report *Report) err
 
 // count commits offences and the checkpoints after them. The caller holds the lock.
 func (l *logs) count(ctx context.Context, db *evidence.DB, found []ipdb.Offence, checkpoints []ipdb.Checkpoint) (_ evidence.Counted, err error) {
-	b := evidence.Batch{Offences: found, Checkpoints: slices.Clone(checkpoints), Policy: l.policy, HasFile: l.f.bans.Has}
+	b := evidence.Batch{Offences: found, Checkpoints: slices.Clone(checkpoints), Policy: l.policy, Prolonging: l.prolonging, HasFile: l.f.bans.Has}
 	for _, c := range checkpoints {
-		if name, ok := l.byGlob[c.Name]; ok && !logtail.IsJournalPosition(c.Value) {
+		copies := l.byGlob
+		if logtail.IsJournalPosition(c.Value) {
+			copies = l.byFile
+		}
+		if name, ok := copies[c.Name]; ok {
 			b.Checkpoints = append(b.Checkpoints, ipdb.Checkpoint{Name: name, Value: c.Value})
 		}
 	}
@@ -163,13 +190,14 @@ func (s logStore) Checkpoint(ctx context.Context, name string) ([]byte, error) {
 }
 
 // inherited returns where an input without a position goes on: from that of its log
-// or its journal alone, as the first release kept them, or else from the original's.
+// or its journal alone, as the first release kept them, from where its pattern file
+// was in the journal, or else from the original's.
 func (s logStore) inherited(ctx context.Context, input intake.Input[ipdb.Offence], wantState bool) ([]byte, error) {
 	g := s.logs.groups[slices.IndexFunc(s.logs.groups, func(g offences.Group) bool { return g.Name() == input.Name })]
-	if own, err := s.stored(ctx, input.Checkpoints.Position); err != nil || len(own) > 0 || g.Glob == "" {
+	if own, err := s.stored(ctx, input.Checkpoints.Position); err != nil || len(own) > 0 {
 		return nil, err
 	}
-	onJournal := input.Fallback != nil && !logExists(g.Glob)
+	onJournal := g.Glob == "" || input.Fallback != nil && !offences.LogExists(g.Glob)
 	names := checkpointNames(g.Glob)
 	if onJournal {
 		names = checkpointNames(journalName(g))
@@ -178,6 +206,9 @@ func (s logStore) inherited(ctx context.Context, input intake.Input[ipdb.Offence
 		return s.stored(ctx, names.State)
 	}
 	position, err := s.stored(ctx, names.Position)
+	if err == nil && len(position) == 0 && onJournal {
+		return s.stored(ctx, fileJournalNames(g).Position)
+	}
 	files, isFiles := input.Source.(logtail.Files)
 	if err != nil || len(position) > 0 || onJournal || !isFiles {
 		return position, err

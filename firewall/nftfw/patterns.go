@@ -9,13 +9,13 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/firewall/nftfw/internal/evidence"
 	"github.com/nftward/nftward/internal/intake"
 	"github.com/nftward/nftward/internal/offences"
 	"github.com/nftward/nftward/internal/regular"
+	"github.com/nftward/nftward/internal/shipped"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/patterns"
 	"github.com/nftward/nftward/patterns/stock"
@@ -75,28 +75,23 @@ func bannedPorts(file *patterns.File) evidence.Ports {
 	return file.Ports.Numbers
 }
 
-// logExists is also true while a rotation has moved the log and not yet made the next.
-func logExists(glob string) bool {
-	glob = strings.ReplaceAll(glob, "[!", "[^")
-	if found, _ := filepath.Glob(glob); len(found) > 0 {
-		return true
-	}
-	rotated, _ := filepath.Glob(glob + "?*")
-	return slices.ContainsFunc(rotated, func(path string) bool {
-		info, err := os.Stat(path)
-		return err == nil && time.Since(info.ModTime()) < time.Hour
-	})
-}
-
 // isShipped reports whether a file is one of the shipped ones, on its usual log.
 func isShipped(file *patterns.File) bool {
-	shipped, err := stock.Load(file.Name)
-	return err == nil && shipped.Glob == file.Glob
+	original, err := stock.Load(file.Name)
+	return err == nil && slices.Contains(original.Globs(), file.Glob)
+}
+
+func (f *Firewall) noteOutdatedPatterns(report *Report) {
+	for _, name := range stock.Names() {
+		if c, _ := (shipped.Dir{Path: f.patternsDir()}).Look(name); c.State == shipped.Behind { // readPatterns reports a failure
+			report.add(Report{Notes: Problems{{File: c.Path, Cause: "it is behind the shipped version", Remedy: `run "nftfw patterns update"`}}})
+		}
+	}
 }
 
 // noteIfAbsent warns of a log that is not there, unless the daemon is plainly just not installed.
 func noteIfAbsent(g offences.Group, input intake.Input[ipdb.Offence], report *Report) {
-	if input.Fallback != nil || g.Glob == "" || logExists(g.Glob) {
+	if input.Fallback != nil || g.Glob == "" || offences.LogExists(g.Glob) {
 		return
 	}
 	for _, file := range g.Files {

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/nftward/nftward/firewall/nftfw/internal/banfiles"
+	"github.com/nftward/nftward/internal/intake"
 )
 
 // Stats count what one [Firewall] has done since it was opened.
@@ -32,7 +33,15 @@ type counters struct {
 	files            banfiles.Counts
 	banned, problems atomic.Int64
 	paused           atomic.Bool
+	meter            intake.Meter
 }
+
+// Activity counts the Lines that were read from a source and the Matches among
+// them, and has the times LastLine and LastMatch.
+type Activity = intake.Activity
+
+// Activity returns the figures of each source of lines that this Firewall has read, by the source's name.
+func (f *Firewall) Activity() map[string]Activity { return f.stats.meter.Activity() }
 
 // Stats returns the figures, at no cost.
 func (f *Firewall) Stats() Stats {

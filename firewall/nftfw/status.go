@@ -16,6 +16,7 @@ import (
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/firewall/install"
 	"github.com/nftward/nftward/firewall/nftfw/internal/evidence"
+	"github.com/nftward/nftward/internal/offences"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/patterns/logtail"
 )
@@ -68,6 +69,8 @@ type SourceStatus struct {
 	// Behind is how many bytes are unread. A service reports lines without
 	// matches as read within 10 seconds.
 	Behind int64 `json:"behind"`
+	// Activity is that of the running service, up to 5 seconds old. It is nil without one.
+	Activity *Activity `json:"activity,omitempty"`
 }
 
 // Status looks at the directories, the kernel and the service. It takes no lock.
@@ -79,9 +82,9 @@ func (f *Firewall) Status(ctx context.Context) (s Status, _ error) {
 	}
 	s.LastLoad, s.TrialUntil, s.Held = installed.Changed, installed.TrialUntil, installed.Held
 	s.PausedUntil, s.Paused = f.paused()
-	var problems Problems
-	s.Running, problems, err = readStatusFile(f.state(serviceFile))
-	s.add(Report{Problems: problems})
+	var service serviceRecord
+	s.Running, service, err = readStatusFile(f.state(serviceFile))
+	s.add(Report{Problems: service.Problems})
 	s.problem(withRemedy(err))
 	if err := f.in.Check(ctx); errors.Is(err, install.ErrDrift) || errors.Is(err, install.ErrNotLoaded) {
 		s.Drift = err.Error()
@@ -98,7 +101,8 @@ func (f *Firewall) Status(ctx context.Context) (s Status, _ error) {
 		}
 	}
 	f.feedStatus(&s)
-	s.problem(f.sourceStatus(ctx, &s))
+	s.problem(f.sourceStatus(ctx, &s, service.Activity))
+	f.noteOutdatedPatterns(&s.Report)
 	kept, _ := filepath.Glob(f.state(evidence.File) + ".damaged*")
 	for _, path := range kept {
 		if !strings.HasSuffix(path, "-journal") && !strings.HasSuffix(path, "-wal") && !strings.HasSuffix(path, "-shm") {
@@ -180,7 +184,7 @@ func (f *Firewall) feedStatus(s *Status) {
 	}
 }
 
-func (f *Firewall) sourceStatus(ctx context.Context, s *Status) error {
+func (f *Firewall) sourceStatus(ctx context.Context, s *Status, activity map[string]Activity) error {
 	l := f.newLogs(f.readPatterns(&s.Report))
 	return f.records.WithStore(ctx, func(checkpoints ipdb.Store) error {
 		store := logStore{logs: l, inputs: l.scanInputs(nil, &s.Report), stored: checkpoints.Checkpoint}
@@ -194,7 +198,10 @@ func (f *Firewall) sourceStatus(ctx context.Context, s *Status) error {
 			}
 			g, source := l.groups[i], input.Source
 			status := SourceStatus{Name: cmp.Or(g.Glob, g.Name())}
-			if input.Fallback != nil && (logtail.IsJournalPosition(position) || len(position) == 0 && !logExists(g.Glob)) {
+			if s.Running {
+				status.Activity = new(activity[input.Name])
+			}
+			if input.Fallback != nil && (logtail.IsJournalPosition(position) || len(position) == 0 && !offences.LogExists(g.Glob)) {
 				status.Name, source = journalName(g), input.Fallback.Journal
 			}
 			backlog, err := source.Behind(ctx, position)

@@ -23,16 +23,17 @@ import (
 	"github.com/nftward/nftward/internal/regular"
 )
 
-// serviceFile is locked while a service runs, and holds its open problems. It is
-// private, since whoever can open it can keep a service from starting.
+// serviceFile is locked while a service runs, and holds its open problems and its
+// logs' activity. It is private, since whoever can open it can keep a service from starting.
 const serviceFile = "service.json"
 
 // ErrRunning means that another [Firewall.Run] has the same state directory.
 var ErrRunning = errors.New("the service is running already")
 
 type serviceRecord struct {
-	Version  int      `json:"version"`
-	Problems Problems `json:"problems,omitempty"`
+	Version  int                 `json:"version"`
+	Problems Problems            `json:"problems,omitempty"`
+	Activity map[string]Activity `json:"activity,omitempty"` // by input
 }
 
 // A statusFile shows other processes that the service runs, and what troubles it.
@@ -41,10 +42,11 @@ type statusFile struct {
 	log   *slog.Logger
 	count *atomic.Int64 // of the problems
 
-	mu     sync.Mutex
-	file   *os.File
-	topics map[string]Problems
-	noted  map[Problem]bool
+	mu       sync.Mutex
+	file     *os.File
+	topics   map[string]Problems
+	noted    map[Problem]bool
+	activity map[string]Activity
 }
 
 func newStatusFile(path string, log *slog.Logger, count *atomic.Int64) *statusFile {
@@ -107,6 +109,15 @@ func (s *statusFile) set(ctx context.Context, topic string, err error) {
 	s.publish()
 }
 
+func (s *statusFile) setActivity(activity map[string]Activity) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !maps.Equal(activity, s.activity) {
+		s.activity = activity
+		s.publish()
+	}
+}
+
 func (s *statusFile) problems(topic string) Problems {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -139,7 +150,7 @@ func (s *statusFile) note(ctx context.Context, notes Problems) {
 // publish overwrites the file in place, which as a rule works on a full disk.
 // If it does not, the log and the counters still tell.
 func (s *statusFile) publish() {
-	record := serviceRecord{Version: recordVersion}
+	record := serviceRecord{Version: recordVersion, Activity: s.activity}
 	for _, topic := range slices.Sorted(maps.Keys(s.topics)) {
 		record.Problems = appendNew(record.Problems, s.topics[topic]...)
 	}
@@ -150,25 +161,24 @@ func (s *statusFile) publish() {
 	}
 }
 
-// readStatusFile reports whether a service runs, and its problems.
-func readStatusFile(path string) (running bool, _ Problems, _ error) {
+// readStatusFile reports whether a service runs, and what it says.
+func readStatusFile(path string) (running bool, record serviceRecord, _ error) {
 	file, err := regular.Open(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return false, nil, nil
+		return false, record, nil
 	} else if err != nil {
-		return false, nil, err
+		return false, record, err
 	}
 	defer file.Close()
 	if held, err := filelock.Held(file); !held {
-		return false, nil, err
+		return false, record, err
 	}
-	var record serviceRecord
 	for range 3 { // it may be half written
 		if err = json.NewDecoder(io.NewSectionReader(file, 0, 16<<20)).Decode(&record); err == nil {
-			return true, record.Problems, nil
+			return true, record, nil
 		}
 	}
-	return true, nil, fmt.Errorf("%s: %w; see the service's log for its problems", file.Name(), err)
+	return true, serviceRecord{}, fmt.Errorf("%s: %w; see the service's log for its problems", file.Name(), err)
 }
 
 func (f *Firewall) serviceRuns() bool {

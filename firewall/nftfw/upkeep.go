@@ -128,6 +128,7 @@ func (s *service) dropCaches(ctx context.Context) {
 // lookAround notices what no watch reports, and tidies up after the last few seconds.
 func (s *service) lookAround(ctx context.Context, neverVersion *uint64) {
 	s.status.set(ctx, "descriptors", s.f.reserve.problem())
+	s.status.setActivity(s.f.stats.meter.Activity())
 	if s.never != nil {
 		version, err := s.never.Refresh()
 		s.status.set(ctx, topicNeverBan, err)
@@ -140,7 +141,7 @@ func (s *service) lookAround(ctx context.Context, neverVersion *uint64) {
 	} else if never, _ := s.f.exempt.neverBan(); never != nil {
 		s.end(errRestart)
 	}
-	if s.f.becameReadable(&s.settings) {
+	if s.f.becameReadable(&s.settings) || s.logs.haveMoved() {
 		s.end(errRestart)
 	}
 	if len(s.status.problems(topicRules)) > 0 && s.f.rulesAreLoaded(ctx) {

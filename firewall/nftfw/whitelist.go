@@ -3,6 +3,7 @@
 package nftfw
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -62,7 +63,7 @@ func (f *Firewall) scanLogins(ctx context.Context, start time.Time, result *Scan
 		if !isGlobal(addr) || slices.ContainsFunc(files, func(file ruledir.ListFile) bool { return !file.Auto && file.Prefix.Contains(addr) }) {
 			continue
 		}
-		p := f.mask(addr)
+		p := reserved.Mask(addr, 32, cmp.Or(f.config.WhitelistIPv6Mask, f.config.IPv6Mask))
 		ports, exists := f.dir.Ports(firewall.Whitelist, ruledir.AutoName(p)) // someone may have narrowed it
 		if entries = append(entries, firewall.Entry{Prefix: p, Ports: ports}); !exists && !slices.Contains(result.Added, p) {
 			result.Added = append(result.Added, p)

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/nftward/nftward/patterns"
+	"github.com/nftward/nftward/patterns/envelope"
+	"github.com/nftward/nftward/patterns/logtail"
 )
 
 const (
@@ -44,15 +46,15 @@ func (c *copies) expect(matches []patterns.Match) {
 }
 
 // drop returns lines without the expected copies.
-func (c *copies) drop(ctx context.Context, matcher *patterns.Matcher, lines []byte) []byte {
+func (c *copies) drop(ctx context.Context, matcher *patterns.Matcher, chunk logtail.Chunk) []byte {
 	c.age()
 	if len(c.recent)+len(c.older) == 0 {
-		return lines
+		return chunk.Lines
 	}
-	kept := make([]byte, 0, len(lines))
-	for line := range bytes.Lines(lines) {
+	kept := make([]byte, 0, len(chunk.Lines))
+	for line := range bytes.Lines(chunk.Lines) {
 		isCopy := false
-		for m := range matcher.ScanContext(ctx, line) {
+		for m := range matcher.ScanLog(ctx, &envelope.Log{Format: chunk.Format}, line) {
 			isCopy = take(c.older, m) || take(c.recent, m)
 		}
 		if !isCopy {

@@ -9,6 +9,7 @@ import (
 	"github.com/nftward/nftward/internal/backoff"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/patterns"
+	"github.com/nftward/nftward/patterns/envelope"
 	"github.com/nftward/nftward/patterns/logtail"
 )
 
@@ -26,8 +27,8 @@ type Fallback struct {
 	Seen func() []patterns.Match
 }
 
-func (f *Fallback) matches(ctx context.Context, lines []byte) bool {
-	for range f.Matcher.ScanContext(ctx, lines) {
+func (f *Fallback) matches(ctx context.Context, chunk logtail.Chunk) bool {
+	for range f.Matcher.ScanLog(ctx, &envelope.Log{Format: chunk.Format}, chunk.Lines) {
 		return true
 	}
 	return false
@@ -92,17 +93,17 @@ func atEnd(source logtail.Source) logtail.Source {
 	case logtail.Files:
 		return logtail.Files{Globs: s.Globs, Poll: s.Poll}
 	case logtail.Journal:
-		return logtail.Journal{Matches: s.Matches, Directory: s.Directory}
+		return logtail.Journal{Matches: s.Matches, Directory: s.Directory, Shared: s.Shared}
 	}
 	return source
 }
 
 // uncounted returns those of the active source's lines that have not counted from the other.
-func (r *reader[T]) uncounted(ctx context.Context, lines []byte) []byte {
+func (r *reader[T]) uncounted(ctx context.Context, chunk logtail.Chunk) []byte {
 	if r.onJournal() {
-		return lines
+		return chunk.Lines
 	}
-	return r.standby.copies.drop(ctx, r.Fallback.Matcher, lines)
+	return r.standby.copies.drop(ctx, r.Fallback.Matcher, chunk)
 }
 
 // noteMatches is called before the active source's matches count, since the
@@ -138,7 +139,7 @@ func (r *reader[T]) placeStandby(ctx context.Context) {
 func (r *reader[T]) scanStandby(ctx context.Context, run pass) (matched bool) {
 	s, name := &r.standby, r.standbyName()
 	err := run(ctx, r.standbySource(), r.batcher.get(name), func(chunk logtail.Chunk) error {
-		if len(chunk.Lines) > 0 && r.Fallback.matches(ctx, chunk.Lines) {
+		if len(chunk.Lines) > 0 && r.Fallback.matches(ctx, chunk) {
 			return errMatched
 		}
 		s.mu.Lock()

@@ -78,7 +78,9 @@ type Config[T any] struct {
 	OnHealth func(input string, err error)
 	// Progress hears how many bytes Read has read. The total is 0 if it is unknown.
 	Progress func(input string, done, total int64)
-	Logger   *slog.Logger
+	// Meter, if set, counts each input's lines, and as its matches what was found in them.
+	Meter  *Meter
+	Logger *slog.Logger
 }
 
 // An Intake reads inputs into a store. Call one of its methods at a time.
@@ -92,8 +94,12 @@ type Intake[T any] struct {
 // New returns an intake. It reads nothing yet.
 func New[T any](config Config[T]) *Intake[T] {
 	config.Logger = cmp.Or(config.Logger, slog.New(slog.DiscardHandler))
+	config.Meter = cmp.Or(config.Meter, new(Meter))
 	if config.Queue == nil {
 		config.Queue = new(list[T])
+	}
+	for _, input := range config.Inputs {
+		config.Meter.Add(input.Name, 0, 0)
 	}
 	return &Intake[T]{config: config, health: newHealth(config.OnHealth)}
 }

@@ -1,6 +1,7 @@
 package intake
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io/fs"
@@ -87,8 +88,9 @@ func (r *reader[T]) handle(ctx context.Context, chunk logtail.Chunk) error {
 		r.batcher.add(nil, 0, position) // a first start or a rotation, which a restart could not repeat
 		return nil
 	}
+	lines := bytes.Count(chunk.Lines, []byte{'\n'})
 	if r.Fallback != nil {
-		chunk.Lines = r.uncounted(ctx, chunk.Lines)
+		chunk.Lines = r.uncounted(ctx, chunk)
 	}
 	found, state, err := r.detect(ctx, chunk)
 	if ctx.Err() != nil {
@@ -99,6 +101,7 @@ func (r *reader[T]) handle(ctx context.Context, chunk logtail.Chunk) error {
 	if err != nil {
 		return err
 	}
+	r.config.Meter.Add(r.Name, lines, len(found))
 	if r.Fallback != nil {
 		r.noteMatches(r.Fallback.Seen())
 	}

@@ -2,21 +2,30 @@ package offences
 
 import (
 	"context"
+	"errors"
+	"iter"
 	"log/slog"
 	"strings"
+	"time"
 
+	"github.com/nftward/nftward/internal/intake"
+	"github.com/nftward/nftward/internal/persist"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/patterns"
+	"github.com/nftward/nftward/patterns/envelope"
 	"github.com/nftward/nftward/patterns/logtail"
 	"github.com/nftward/nftward/patterns/stock"
 )
 
 // A Detector reports each match of pattern files as an [ipdb.Failure], with the
 // file's name as its label and the log as its origin. It passes over the second
-// line that sshd logs for one attempt, which is what its state is for.
+// line that a daemon logs for one attempt, and joins a container's fragments, which
+// is what its state is for.
 type Detector struct {
-	stock.Once
-	opts Options
+	once      stock.Once
+	envelopes intake.Envelopes
+	warned    time.Time
+	opts      Options
 	// matcher returns the matcher for a chunk's path, and the origin of its offences.
 	matcher func(path string) (m *patterns.Matcher, origin string)
 	// owns hears each match, and is false for one that another detector reports.
@@ -34,9 +43,10 @@ type Options struct {
 	// from the sources. It must not be nil.
 	Logger *slog.Logger
 
-	// FromStart and JournalDir are FromStart and Directory of a group's sources.
+	// FromStart, JournalDir and Journal are FromStart, Directory and Shared of a group's sources.
 	FromStart  bool
 	JournalDir string
+	Journal    *logtail.SharedJournal
 }
 
 // NewDetector returns a detector for all that a matcher finds.
@@ -54,11 +64,21 @@ func (d *Detector) Detect(ctx context.Context, chunk logtail.Chunk) ([]ipdb.Offe
 		d.opts.OnRead(len(chunk.Lines))
 	}
 	d.found = reuse(d.found)
-	debug := d.opts.Logger.Enabled(ctx, slog.LevelDebug)
 	matcher, origin := d.matcher(chunk.Path)
+	unreadable := matcher.Stats().Unreadable
+	d.envelopes.Open(chunk, func(log *envelope.Log) { d.collect(ctx, matcher.ScanLog(ctx, log, chunk.Lines), origin) })
+	if matcher.Stats().Unreadable > unreadable && time.Since(d.warned) > time.Minute {
+		d.warned = time.Now()
+		d.opts.Logger.WarnContext(ctx, "skipping a container's lines that are damaged, or longer than 256 KiB", "log", chunk.Path)
+	}
+	return d.found, ctx.Err()
+}
+
+func (d *Detector) collect(ctx context.Context, matches iter.Seq[patterns.Match], origin string) {
+	debug := d.opts.Logger.Enabled(ctx, slog.LevelDebug)
 	var samples stringPool
-	for m := range matcher.ScanContext(ctx, chunk.Lines) {
-		if !d.owns(ctx, m) || !d.Counts(m) {
+	for m := range matches {
+		if !d.owns(ctx, m) || !d.once.Counts(m) {
 			continue
 		}
 		offence := ipdb.Offence{Addr: m.Addr, Count: m.Count, Label: m.File.Name, Origin: origin}
@@ -67,10 +87,34 @@ func (d *Detector) Detect(ctx context.Context, chunk logtail.Chunk) ([]ipdb.Offe
 		}
 		d.found = append(d.found, offence)
 		if debug {
-			d.opts.Logger.DebugContext(ctx, "offence", "address", m.Addr, "count", m.Count, "log", chunk.Path)
+			d.opts.Logger.DebugContext(ctx, "offence", "address", m.Addr, "count", m.Count, "log", origin)
 		}
 	}
-	return d.found, ctx.Err()
+}
+
+// withFragments is the first byte of a state that has a field for the fragments, and
+// then the Once. Without fragments the state is the Once alone, which has version 1.
+const withFragments = 2
+
+// MarshalBinary implements [intake.Stateful].
+func (d *Detector) MarshalBinary() ([]byte, error) {
+	once, err := d.once.MarshalBinary()
+	if fragments, _ := d.envelopes.MarshalBinary(); len(fragments) > 0 {
+		return append(persist.AppendField([]byte{withFragments}, fragments), once...), err
+	}
+	return once, err
+}
+
+// UnmarshalBinary implements [intake.Stateful].
+func (d *Detector) UnmarshalBinary(data []byte) error {
+	var fragments []byte
+	if len(data) > 0 && data[0] == withFragments {
+		var ok bool
+		if fragments, data, ok = persist.CutField(data[1:]); !ok {
+			return errors.New("the state of the log's detector is damaged")
+		}
+	}
+	return errors.Join(d.envelopes.UnmarshalBinary(fragments), d.once.UnmarshalBinary(data))
 }
 
 // A stringPool makes many short strings in a few allocations.

@@ -2,7 +2,6 @@ package offences
 
 import (
 	"os/exec"
-	"path/filepath"
 
 	"github.com/nftward/nftward/internal/intake"
 	"github.com/nftward/nftward/ipdb"
@@ -13,25 +12,29 @@ import (
 // A Group is the pattern files that name the same log and the same journal
 // entries. It is one input, and so chooses between the two by itself.
 type Group struct {
-	Glob    string           // cleaned; empty if the files name only the journal
+	Glob    string           // see Place; empty if the files name only the journal
 	Journal patterns.Journal // may be empty
 	Files   []*patterns.File
 
-	all []*patterns.File // of every group, in order
+	all []placedFile // of every group, in order
+}
+
+type placedFile struct {
+	file *patterns.File
+	glob string
 }
 
 // Groups sorts pattern files into groups, in the order of their first files.
 func Groups(files []*patterns.File) (groups []Group) {
 	index := map[[2]string]int{}
-	for _, file := range files {
-		glob := file.Glob
-		if glob != "" {
-			glob = filepath.Clean(glob)
-		}
+	all := make([]placedFile, len(files))
+	for i, file := range files {
+		glob := Place(file)
+		all[i] = placedFile{file, glob}
 		key := [2]string{glob, file.Journal.String()}
 		if _, known := index[key]; !known {
 			index[key] = len(groups)
-			groups = append(groups, Group{Glob: glob, Journal: file.Journal, all: files})
+			groups = append(groups, Group{Glob: glob, Journal: file.Journal, all: all})
 		}
 		g := &groups[index[key]]
 		g.Files = append(g.Files, file)
@@ -56,7 +59,7 @@ func (g Group) Input(opts Options) intake.Input[ipdb.Offence] {
 	detector := &groupDetector{group: g, byFiles: map[string]*patterns.Matcher{}}
 	detector.Detector = Detector{opts: opts, matcher: detector.matcherFor, owns: detector.owns}
 	input := intake.Input[ipdb.Offence]{Name: g.Name(), Detector: detector}
-	journal := logtail.Journal{Matches: g.Journal.Args(), Directory: opts.JournalDir, FromStart: opts.FromStart, Logger: opts.Logger}
+	journal := logtail.Journal{Matches: g.Journal.Args(), Directory: opts.JournalDir, Shared: opts.Journal, FromStart: opts.FromStart, Logger: opts.Logger}
 	if g.Glob == "" {
 		input.Source = journal
 		return input

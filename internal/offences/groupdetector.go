@@ -6,7 +6,6 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
-	"strings"
 
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/patterns"
@@ -47,10 +46,10 @@ var rotationSuffix = regexp.MustCompile(`(?:\.\d{1,4}|-\d{8,10})?(?:\.(?:gz|bz2|
 func (d *groupDetector) matcherFor(path string) (_ *patterns.Matcher, log string) {
 	log = rotationSuffix.ReplaceAllLiteralString(path, "")
 	var files []*patterns.File
-	for _, file := range d.group.all {
-		reads, _ := filepath.Match(filepath.Clean(strings.ReplaceAll(file.Glob, "[!", "[^")), log)
-		if reads || slices.Contains(d.group.Files, file) {
-			files = append(files, file)
+	for _, placed := range d.group.all {
+		reads, _ := filepath.Match(inGoSyntax(placed.glob), log)
+		if reads || slices.Contains(d.group.Files, placed.file) {
+			files = append(files, placed.file)
 		}
 	}
 	return d.compile(files), log

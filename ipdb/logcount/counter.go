@@ -25,14 +25,23 @@ type Counter struct {
 	logger *slog.Logger
 	intake *intake.Intake[ipdb.Offence]
 	unread map[string]error // by input
+	meter  intake.Meter
 }
+
+// Activity counts the Lines that were read from a source and the Matches among
+// them, and has the times LastLine and LastMatch.
+type Activity = intake.Activity
+
+// Activity returns the figures of each source since the counter was made, by the
+// source's name. It is safe to call during Run.
+func (c *Counter) Activity() map[string]Activity { return c.meter.Activity() }
 
 func open(ctx context.Context, engine *ipdb.Engine, name string, opts Options, inputs ...input) (*Counter, error) {
 	c := &Counter{engine: engine, name: name, inputs: inputs, logger: opts.logger(), unread: map[string]error{}}
 	store := engineStore{engine, "positions of " + name}
 	c.intake = intake.New(intake.Config[ipdb.Offence]{
 		Inputs: inputs, Store: store, Queue: newQueue(engine), QueueCheckpoint: name + "/queue",
-		FailFast: true, OnHealth: c.report, Logger: c.logger,
+		FailFast: true, OnHealth: c.report, Meter: &c.meter, Logger: c.logger,
 	})
 	err := c.forgetOtherInputs(ctx, store)
 	if err == nil || !intake.Permanent(err) {

@@ -44,7 +44,7 @@ func (o Options) forDetector() offences.Options {
 // New returns a counter that reports each match in a source as an [ipdb.Failure],
 // with the pattern file's name as its label. It leaves out the files that are not
 // meant to ban, with "ports = test" or "update", and passes over the second line
-// that sshd logs for one attempt.
+// that a daemon logs for one attempt.
 //
 // The counter goes on from where the last one of that name stopped, so each on a
 // store needs a name of its own. At a first start New marks where the source
@@ -61,18 +61,20 @@ func New(ctx context.Context, engine *ipdb.Engine, name string, source logtail.S
 //
 // Of a file's log and its journal entries, it reads whichever is really written,
 // and never counts from both: the log while that has the daemon's lines, and the
-// journal while the log is missing or stale.
+// journal while the log is missing or stale. One journalctl serves all the files.
 func NewForPatterns(ctx context.Context, engine *ipdb.Engine, name string, files []*patterns.File, opts Options) (*Counter, error) {
 	files = slices.DeleteFunc(slices.Clone(files), func(f *patterns.File) bool { return !bans(f) })
 	if len(files) == 0 {
 		return nil, errors.New(`no pattern file can ban; give one without "ports = test" or "update"`)
 	}
 	var inputs []input
+	shared := opts.forDetector()
+	shared.Journal = new(logtail.SharedJournal)
 	for _, group := range offences.Groups(files) {
 		if group.Name() == "" {
 			return nil, patterns.Problem{File: group.Files[0].Path, Cause: "it names no log", Remedy: `add "file =" or "journal ="`}
 		}
-		in := group.Input(opts.forDetector())
+		in := group.Input(shared)
 		in.Checkpoints = checkpointsOf(fmt.Sprintf("%s/%.16x", name, sha256.Sum256([]byte(group.Name()))))
 		in.Former = checkpointsOf(name)
 		inputs = append(inputs, in)

@@ -16,6 +16,8 @@ type Batch struct {
 	Offences    []ipdb.Offence
 	Checkpoints []ipdb.Checkpoint
 	Policy      ipdb.Policy
+	// Prolonging has the labels whose matches add nothing to a count.
+	Prolonging map[string]bool
 	// Exempt reports whether a prefix holds an address that is never banned, and
 	// HasFile whether it is banned. They are not called without offences.
 	Exempt, HasFile func(netip.Prefix) bool
@@ -57,6 +59,12 @@ func (db *DB) Count(ctx context.Context, b Batch) (counted Counted, _ error) {
 		}
 	}
 	putUpdatesLast(verdicts)
+	matches := make([]int, len(verdicts))
+	for i := range verdicts {
+		if matches[i] = verdicts[i].Weight; b.Prolonging[verdicts[i].Label] {
+			verdicts[i].Weight = 0
+		}
+	}
 	changes, err := db.apply(ctx, ipdb.Batch{Verdicts: verdicts, Checkpoints: b.Checkpoints})
 	if err != nil {
 		return Counted{}, err
@@ -67,7 +75,7 @@ func (db *DB) Count(ctx context.Context, b Batch) (counted Counted, _ error) {
 	}
 	for i := range verdicts {
 		if changed[verdicts[i].Key.Prefix] {
-			counted.Matches += verdicts[i].Weight
+			counted.Matches += matches[i]
 		}
 	}
 	return counted, nil

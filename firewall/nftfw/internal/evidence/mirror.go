@@ -74,11 +74,12 @@ func (o Options) updateRows(ctx context.Context, tx *sql.Tx, changes []ipdb.Chan
 		p, count := c.New.Key.Prefix, c.New.Count(now)
 		r, statement := rows[p], updateRow
 		reset := latest(&c.New, resetAt).After(latest(&c.Old, resetAt))
+		prolonged := count == c.Old.Count(now) && c.New.Last().After(c.Old.Last())
 		switch {
 		case c.New.Key.Scope != ipdb.Scope{}: // another service's, from the fleet
 		case count == 0 && reset:
 			err = w.exec(ctx, deleteRow, banfiles.Address(p))
-		case count == 0, r != nil && count == r.Matches: // no news, as when the record takes over the row's count
+		case count == 0, r != nil && count == r.Matches && !prolonged: // no news, as when the record takes over the row's count
 		default:
 			if r == nil {
 				r, statement = &Row{ip: banfiles.Address(p), First: c.New.Last()}, insertRow
