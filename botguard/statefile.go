@@ -36,7 +36,7 @@ func (s *saver) changed() {
 	}
 }
 
-func (g innerGuard) Advance(name string, position []byte, apply func()) {
+func (g innerGuard) Advance(positions map[string][]byte, apply func()) {
 	s := &g.saver
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -44,7 +44,12 @@ func (g innerGuard) Advance(name string, position []byte, apply func()) {
 	if s.positions == nil {
 		s.positions = map[string][]byte{}
 	}
-	s.positions[name], s.moved = bytes.Clone(position), true
+	for name, position := range positions {
+		if s.positions[name] = bytes.Clone(position); len(position) == 0 {
+			delete(s.positions, name)
+		}
+	}
+	s.moved = true
 }
 
 func (g innerGuard) Position(name string) []byte {

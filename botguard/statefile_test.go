@@ -40,7 +40,7 @@ func busyRig(t *testing.T) *rig {
 	r.ban("203.0.113.5", time.Second)
 	r.Admit(ip("203.0.113.6"), "RudeSpider")
 	r.kernel.conns[ip("203.0.113.7")] = 500
-	innerGuard{r.Guard}.Advance("reader", []byte("place"), func() {})
+	innerGuard{r.Guard}.Advance(map[string][]byte{"reader": []byte("place")}, func() {})
 	r.round("203.0.113.1", "2001:db8::1", "203.0.113.2", "2001:db8:1::1", "203.0.113.3", "198.51.100.1")
 	return r
 }
@@ -189,7 +189,7 @@ func TestRunSavesSoonAndAtItsEnd(t *testing.T) {
 		data, _ := os.ReadFile(r.given.StateFile)
 		return bytes.Contains(data, []byte("203.0.113.1"))
 	}, patience, time.Millisecond)
-	innerGuard{r.Guard}.Advance("reader", []byte("end"), func() {})
+	innerGuard{r.Guard}.Advance(map[string][]byte{"reader": []byte("end")}, func() {})
 	stop()
 	r.restart()
 	require.Equal(t, "end", string(innerGuard{r.Guard}.Position("reader")))

@@ -33,9 +33,10 @@ type Options struct {
 	// Probes are the path segments that make a path well known, in any letter
 	// case. Nil is DefaultProbes.
 	Probes []string
-	// BanBrowsers lets the misses of a browser's user agent lead to a ban. By
-	// default they only throttle, since any page can make its readers' browsers
-	// ask for any path. Scanners that pose as browsers gain from that too.
+	// BanBrowsers lets the misses of a browser's user agent, or of one that is not
+	// logged, lead to a ban. By default they only throttle, since any page can make
+	// its readers' browsers ask for any path. Scanners that pose as browsers gain
+	// from that too.
 	BanBrowsers bool
 	// MaxSources bounds the sources whose misses are counted, and the claims
 	// that wait for verification. The default is 16,384.
@@ -101,7 +102,11 @@ func NewDetector(guard *botguard.Guard, opts Options) *Detector {
 // Observe takes the next entry, and returns what follows from it. Findings
 // about a client whose claim to be a crawler is unsettled wait for Recheck.
 // An entry dated more than a minute ahead of the guard's clock counts as made now.
-func (d *Detector) Observe(e Entry) []Finding {
+func (d *Detector) Observe(e Entry) []Finding { return d.ObserveRequest(Request{Entry: e}) }
+
+// ObserveRequest is [Detector.Observe] with two more safeguards: the misses of a
+// client that may be a browser only throttle it, and a WebDAV client's do not count.
+func (d *Detector) ObserveRequest(e Request) []Finding {
 	source, ok := d.guard.Source(e.Addr)
 	if !ok {
 		return nil
@@ -116,7 +121,7 @@ func (d *Detector) Observe(e Entry) []Finding {
 	case inner.Impostor:
 		return append(d.expose(source, e.Addr, e.UserAgent, e.Time), findings...)
 	case inner.Unsettled:
-		return d.hold(source, e, findings)
+		return d.hold(source, e.Entry, findings)
 	default:
 		return findings
 	}
@@ -132,8 +137,8 @@ func (d *Detector) clamp(t time.Time) time.Time {
 	return t
 }
 
-func (d *Detector) count(source netip.Prefix, e Entry) []Finding {
-	if !isRefusal(e.Status) || e.Path == "" {
+func (d *Detector) count(source netip.Prefix, e Request) []Finding {
+	if !isRefusal(e.Status) || e.Path == "" || isFileSync(e.Method) {
 		return nil
 	}
 	var w *window
@@ -150,7 +155,7 @@ func (d *Detector) count(source netip.Prefix, e Entry) []Finding {
 	default:
 		return nil
 	}
-	action, ok := w.add(miss{maphash.String(d.seed, path), e.Time.UnixMilli(), d.opts.BanBrowsers || !isBrowser(e.UserAgent)}, e.Path, rule)
+	action, ok := w.add(miss{maphash.String(d.seed, path), e.Time.UnixMilli(), d.opts.BanBrowsers || !e.AgentUnknown && !isBrowser(e.UserAgent)}, e.Path, rule)
 	if !ok {
 		return nil
 	}

@@ -2,7 +2,7 @@
 // 404s, probes for well-known admin paths, and user agents that claim to be a
 // crawler which verification denies.
 //
-// [Parse] reads a line, and a [Detector] turns entries into signals for a
+// A [Parser] reads lines, and a [Detector] turns requests into signals for a
 // botguard.Guard. [Replay] shows what a Guard would have done to a whole log.
 // To follow a live log, use package follow.
 package accesslog

@@ -3,14 +3,12 @@ package accesslog
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"net/netip"
-	"strconv"
-	"strings"
 	"time"
 
-	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/internal/clientaddr"
 	"github.com/nftward/nftward/internal/textfile"
+	"github.com/nftward/nftward/patterns/envelope"
 )
 
 // An Entry is one request. Its strings are the client's own text, with the
@@ -23,147 +21,120 @@ type Entry struct {
 	UserAgent string // empty in the common format
 }
 
+// A Request is an [Entry] with what else a [Detector] goes by.
+type Request struct {
+	Entry
+	Method string // empty if the log has none
+	// AgentUnknown means that the log has no user agents, so the client may be a browser.
+	AgentUnknown bool
+}
+
 // maxLine is the length of the longest line that Parse takes. It leaves room
 // for a request line and two headers of 8 KiB, each escaped to four times that.
 const maxLine = 128 << 10
 
-const clfTime = "02/Jan/2006:15:04:05 -0700"
-
-// Parse reads a line in the common or combined format, with or without a
-// virtual host before it and other fields after it, or a JSON line with the
-// field names that nginx, Caddy or Traefik use. A line may have up to 128 KiB.
+// Parse reads a line that has no envelope, in one of the formats that a [Parser]
+// knows by itself. A line may have up to 128 KiB.
 func Parse(line []byte) (Entry, error) {
+	var f fields
+	if err := f.read(nil, line); err != nil {
+		return Entry{}, err
+	}
+	r, err := f.request()
+	return r.Entry, err
+}
+
+func (f *fields) read(format *Format, line []byte) error {
 	if len(line) > maxLine {
-		return Entry{}, errors.New("the line is longer than 128 KiB")
+		return errors.New("the line is longer than 128 KiB")
 	}
-	line = bytes.TrimFunc(line, textfile.IsSpace)
-	if bytes.HasPrefix(line, []byte("{")) {
-		return parseJSON(line)
+	switch line = bytes.TrimFunc(line, textfile.IsSpace); {
+	case format != nil:
+		return format.read(f, string(line))
+	case bytes.HasPrefix(line, []byte("{")):
+		return f.readJSON(line)
 	}
-	return parseCommon(string(line))
+	return f.readText(string(line))
 }
 
-func parseCommon(line string) (Entry, error) {
-	// The client chooses the user name before the time, but the server escapes
-	// any quote in it, so this is the end of the real time.
-	head, rest, ok := strings.Cut(line, `] "`)
-	open := strings.LastIndexByte(head, '[')
-	if !ok || open < 0 {
-		return Entry{}, fmt.Errorf("%s has no [time] followed by a quoted request", diag.Quote(line))
+// ErrNotRequest stands for a line that is rightly no request: a blank one, a
+// fragment, or a container's message on standard error.
+var ErrNotRequest = errors.New("the line is not from the access log")
+
+// A Parser reads the lines of one log. The zero value knows
+//   - the common and combined formats, with or without a virtual host before them
+//     and other fields after them, which covers ingress-nginx and Traefik;
+//   - Nginx Proxy Manager's formats, and HAProxy's HTTP log;
+//   - JSON, with the keys of Caddy or Traefik, nginx's variables, or their usual short forms.
+//
+// A time without a zone is local. Set its fields before the first line. It is not
+// safe for concurrent use.
+type Parser struct {
+	// Format, if not nil, replaces those formats.
+	Format *Format
+	// Proxies are the peers whose X-Forwarded-For counts, where the log has it. In
+	// the combined format, that is a quoted field right after the user agent. In
+	// that header and in Traefik's list, the client is the last that is no proxy.
+	Proxies []netip.Prefix
+
+	clients  *clientaddr.Finder
+	distrust int // how many more bytes on standard error may be a client's
+}
+
+// Parse reads a line from an [envelope.Log] whose format is around.
+func (p *Parser) Parse(around envelope.Format, line envelope.Line) (Request, error) {
+	if line.Err != nil {
+		return Request{}, line.Err
 	}
-	var e Entry
-	var err error
-	if e.Addr, err = parseClient(head[:open]); err != nil {
-		return Entry{}, err
-	}
-	if e.Time, err = parseTime(head[open+1:]); err != nil {
-		return Entry{}, err
-	}
-	request, rest := cutQuoted(rest)
-	e.Path = requestPath(request)
-	status, rest := cutField(rest)
-	if e.Status, err = parseStatus(status); err != nil {
-		return Entry{}, err
-	}
-	_, rest = cutField(rest) // the size
-	if rest, ok = cutOpeningQuote(rest); ok {
-		_, rest = cutQuoted(rest) // the referrer
-		if rest, ok = cutOpeningQuote(rest); ok {
-			e.UserAgent, _ = cutQuoted(rest)
-			e.UserAgent = orEmpty(e.UserAgent)
+	text, stderr := line.Text, line.Stderr
+	if around != envelope.Plain {
+		if m, ok := around.Open(text); ok {
+			text, stderr = m.Text, stderr || m.Stderr
+		} else if around == envelope.Syslog && len(bytes.TrimSpace(text)) > 0 {
+			return Request{}, errors.New("the line lacks the syslog header that the log's first line has")
 		}
 	}
-	return e, nil
-}
-
-// parseClient prefers the second field, since a first one before an address is
-// the virtual host, which the client may have chosen.
-func parseClient(head string) (netip.Addr, error) {
-	first, rest := cutField(head)
-	if second, _ := cutField(rest); second != "-" {
-		return parseAddr(second)
+	if len(bytes.TrimFunc(text, textfile.IsSpace)) == 0 || stderr && !p.believesStderr(text) {
+		return Request{}, ErrNotRequest
 	}
-	return parseAddr(first)
-}
-
-func parseAddr(text string) (netip.Addr, error) {
-	addr, err := netip.ParseAddr(text)
-	if err != nil {
-		addrPort, err := netip.ParseAddrPort(text)
-		if err != nil {
-			return netip.Addr{}, fmt.Errorf("the client %s is not an IP address", diag.Quote(text))
-		}
-		addr = addrPort.Addr()
-	}
-	return addr.Unmap().WithZone(""), nil
-}
-
-// parseTime reads the common format's time, RFC 3339, or seconds since 1970.
-func parseTime(text string) (time.Time, error) {
-	t, err := time.Parse(clfTime, text)
-	if err != nil {
-		t, err = time.Parse(time.RFC3339, text)
-	}
-	if err != nil {
-		var seconds float64
-		if seconds, err = strconv.ParseFloat(text, 64); seconds > 0 && seconds < 1e10 {
-			t = time.UnixMilli(int64(seconds*1000 + 0.5))
+	r, err := p.parse(text)
+	if err != nil && p.Format != nil && around == envelope.Syslog { // the format's own start may look like a header
+		if whole, err := p.parse(line.Text); err == nil {
+			return whole, nil
 		}
 	}
-	if err != nil || t.Year() < 1990 || t.Year() > 2100 {
-		return time.Time{}, fmt.Errorf("%s is not a time from 1990 to 2100 with its zone", diag.Quote(text))
+	return r, err
+}
+
+// believesStderr is true only for Caddy, which logs requests there. nginx's errors
+// go there too, and a URL with %0a in it adds any lines to one of those.
+func (p *Parser) believesStderr(text []byte) bool {
+	const longestError = 8 << 10
+	if !bytes.HasPrefix(text, []byte(`{"level":`)) {
+		p.distrust = longestError
 	}
-	return t.UTC(), nil
+	believed := p.distrust == 0 && bytes.Contains(text, []byte(`"http.log.access`))
+	p.distrust = max(p.distrust-min(len(text), longestError/2), 0)
+	return believed
 }
 
-func parseStatus(text string) (int, error) {
-	status, err := strconv.Atoi(text)
-	if err != nil || status < 0 || status > 999 {
-		return 0, fmt.Errorf("%s is not an HTTP status", diag.Quote(text))
+func (p *Parser) parse(text []byte) (Request, error) {
+	var f fields
+	if err := f.read(p.Format, text); err != nil {
+		return Request{}, err
 	}
-	return status, nil
-}
-
-func requestPath(request string) string {
-	_, rest := cutField(request)
-	target, _ := cutField(rest)
-	return targetPath(target)
-}
-
-func targetPath(target string) string {
-	path, _, _ := strings.Cut(target, "?")
-	return path
-}
-
-func orEmpty(field string) string {
-	if field == "-" {
-		return ""
+	r, err := f.request()
+	if err == nil && !f.logged[roleRequest] && !f.logged[roleTarget] {
+		return Request{}, errNoPath
 	}
-	return field
-}
-
-func cutField(s string) (field, rest string) {
-	s = strings.TrimLeft(s, " \t")
-	if end := strings.IndexAny(s, " \t"); end >= 0 {
-		return s[:end], s[end:]
+	if err != nil || len(p.Proxies) == 0 {
+		return r, err
 	}
-	return s, ""
-}
-
-func cutOpeningQuote(s string) (string, bool) {
-	return strings.CutPrefix(strings.TrimLeft(s, " \t"), `"`)
-}
-
-// cutQuoted splits at the first quote that is not escaped. A line that was cut
-// short ends the field too.
-func cutQuoted(s string) (field, rest string) {
-	for i := 0; i < len(s); i++ {
-		switch s[i] {
-		case '\\':
-			i++
-		case '"':
-			return s[:i], s[i+1:]
-		}
+	if p.clients == nil {
+		p.clients = new(clientaddr.NewFinder(p.Proxies, "", false))
 	}
-	return s, ""
+	if p.clients.IsProxy(r.Addr) {
+		r.Addr = p.clients.Behind(r.Addr, f.text[roleForwarded], f.text[rolePeer])
+	}
+	return r, nil
 }

@@ -73,3 +73,13 @@ func isBrowser(userAgent string) bool {
 	return strings.HasPrefix(userAgent, "Mozilla/5.0 (") && !strings.Contains(userAgent, "compatible;") &&
 		(strings.Contains(userAgent, " AppleWebKit/") || strings.Contains(userAgent, " Gecko/"))
 }
+
+// isFileSync reports whether a method is one with which WebDAV clients and
+// uploaders find out, as a matter of course, that files are missing.
+func isFileSync(method string) bool {
+	switch method {
+	case "DELETE", "PUT", "PROPFIND", "PROPPATCH", "MKCOL", "COPY", "MOVE", "LOCK", "UNLOCK", "REPORT":
+		return true
+	}
+	return false
+}

@@ -14,6 +14,7 @@ import (
 	"github.com/nftward/nftward/botguard"
 	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/internal/textfile"
+	"github.com/nftward/nftward/patterns/envelope"
 )
 
 // ReplayOptions adjust Replay.
@@ -23,6 +24,8 @@ type ReplayOptions struct {
 	Guard botguard.Options
 	// Detector adjusts the search for signals.
 	Detector Options
+	// Format is as for a [Parser], whose Proxies are the Guard's.
+	Format *Format
 	// DNS allows lookups, of suspects and of clients that claim to be crawlers.
 	// They are answered as DNS stands today.
 	DNS bool
@@ -68,52 +71,67 @@ const (
 	maxStrayLines = 1000
 	// maxGap is how many bad or blank lines in a row end it later.
 	maxGap       = 1_000_000
-	formatRemedy = "give an access log in the common, combined or JSON format"
+	formatRemedy = "give an access log in a usual format, or give its format"
 )
 
 // Replay runs a log, plain or gzip, through a new Guard and a Detector, on the
 // log's own clock. It needs no root and changes nothing. A log shows requests
 // and not connections, so the Guard's limits on requests apply, as in the
-// middleware. Bad lines are skipped and noted; if there are no others, that is
-// an error. The name appears in errors and notes.
+// middleware. It reads what a [Parser] does, in any envelope. Bad lines are
+// skipped and noted; a log with lines but without a path is an error.
+// The name appears in errors and notes.
 func Replay(ctx context.Context, name string, r io.Reader, opts ReplayOptions) (Report, error) {
 	p, err := newPlayer(opts)
 	if err != nil {
 		return Report{}, err
 	}
-	play := func(e Entry) error { return p.play(ctx, e) }
+	if err := p.playLog(ctx, name, r, &Parser{Format: opts.Format, Proxies: opts.Guard.Proxies}); err != nil {
+		return Report{}, err
+	}
+	return p.report, nil
+}
+
+func (p *player) playLog(ctx context.Context, name string, r io.Reader, parser *Parser) error {
+	play := func(e Request) error { return p.play(ctx, e) }
 	problems := diag.Collector{File: name}
 	var waiting sorter
-	n, lastGood := 0, 0
-	err = eachLine(r, func(line []byte) error {
+	var log envelope.Log
+	var n, lastGood int
+	var hasText, hasPath bool
+	err := eachLine(r, func(text []byte) error {
 		if n++; n-lastGood > maxGap {
 			return fmt.Errorf("lines %d to %d hold no request: %s", lastGood+1, n, formatRemedy)
 		}
-		if len(bytes.TrimFunc(line, textfile.IsSpace)) == 0 {
-			return ctx.Err()
+		hasText = hasText || len(bytes.TrimFunc(text, textfile.IsSpace)) > 0
+		for line := range log.Lines(text) {
+			e, err := parser.Parse(log.Format, line)
+			if err == nil {
+				lastGood, hasPath = n, hasPath || e.Path != ""
+				return waiting.add(numbered{e, n, len(line.Text)}, play)
+			}
+			if !errors.Is(err, ErrNotRequest) {
+				problems.Add(n, err.Error(), formatRemedy)
+				p.report.BadLines++
+			}
 		}
-		e, err := Parse(line)
-		if err == nil {
-			lastGood = n
-			return waiting.add(numbered{e, n, len(line)}, play)
-		}
-		problems.Add(n, err.Error(), formatRemedy)
-		if p.report.BadLines++; lastGood == 0 && p.report.BadLines == maxStrayLines {
+		if lastGood == 0 && p.report.BadLines == maxStrayLines {
 			return io.ErrNoProgress
 		}
 		return ctx.Err()
 	})
 	p.report.Notes = problems.Problems()
-	if lastGood == 0 && p.report.BadLines > 0 {
-		return Report{}, fmt.Errorf("no line is a request: %w", p.report.Notes[0])
-	}
-	if err == nil {
+	switch {
+	case lastGood == 0 && p.report.BadLines > 0:
+		return fmt.Errorf("no line is a request: %w", p.report.Notes[0])
+	case err == nil && hasText && !hasPath:
+		err = errors.New("no line has a request's path, so nothing can be judged: " + formatRemedy)
+	case err == nil:
 		err = errors.Join(waiting.drain(play), p.finish(ctx))
 	}
 	if err != nil {
-		return Report{}, fmt.Errorf("replay %s: %w", diag.Escape(name), err)
+		return fmt.Errorf("replay %s: %w", diag.Escape(name), err)
 	}
-	return p.report, nil
+	return nil
 }
 
 // A player feeds entries to a Guard, and keeps its clock.
@@ -154,14 +172,14 @@ func newPlayer(opts ReplayOptions) (*player, error) {
 	return p, nil
 }
 
-func (p *player) play(ctx context.Context, e Entry) error {
+func (p *player) play(ctx context.Context, e Request) error {
 	if p.report.Requests++; p.report.Requests == 1 {
 		p.report.First, p.nextTick = e.Time, e.Time
 	}
 	if e.Time.Before(p.report.Last) {
 		// Metering these at one instant would make a burst of any visitor's day.
 		p.report.Late++
-		findings := p.detector.Observe(e)
+		findings := p.detector.ObserveRequest(e)
 		for i := range findings {
 			findings[i].Unix = 0
 		}
@@ -178,7 +196,7 @@ func (p *player) play(ctx context.Context, e Entry) error {
 		}
 		return p.detector.inner.Settle(ctx)
 	}
-	return p.signal(ctx, p.detector.Observe(e))
+	return p.signal(ctx, p.detector.ObserveRequest(e))
 }
 
 // advance moves the clock on, with one tick for however many have passed.

@@ -30,7 +30,7 @@ func replay(t *testing.T, log string, opts ReplayOptions) Report {
 }
 
 func request(addr string, at time.Duration, path string, status int) string {
-	return fmt.Sprintf("%s - - [%s] \"GET %s HTTP/1.1\" %d 1\n", addr, noon.Add(at).Format(clfTime), path, status)
+	return fmt.Sprintf("%s - - [%s] \"GET %s HTTP/1.1\" %d 1 \"-\" \"-\"\n", addr, noon.Add(at).Format(clfTime), path, status)
 }
 
 func TestEachKindOfSignal(t *testing.T) {

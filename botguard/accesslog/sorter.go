@@ -13,7 +13,7 @@ const (
 )
 
 type numbered struct {
-	Entry
+	Request
 	line, size int
 }
 
@@ -45,9 +45,9 @@ func (s *sorter) Pop() any {
 }
 
 // add takes an entry, and passes on those that nothing can precede any more.
-func (s *sorter) add(e numbered, visit func(Entry) error) error {
+func (s *sorter) add(e numbered, visit func(Request) error) error {
 	for s.Len() > 0 && (s.bytes >= reorderBytes || e.Time.Sub(s.entries[0].Time) > reorderSpan) {
-		if err := visit(heap.Pop(s).(numbered).Entry); err != nil {
+		if err := visit(heap.Pop(s).(numbered).Request); err != nil {
 			return err
 		}
 	}
@@ -55,9 +55,9 @@ func (s *sorter) add(e numbered, visit func(Entry) error) error {
 	return nil
 }
 
-func (s *sorter) drain(visit func(Entry) error) error {
+func (s *sorter) drain(visit func(Request) error) error {
 	for s.Len() > 0 {
-		if err := visit(heap.Pop(s).(numbered).Entry); err != nil {
+		if err := visit(heap.Pop(s).(numbered).Request); err != nil {
 			return err
 		}
 	}

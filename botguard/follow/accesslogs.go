@@ -1,14 +1,20 @@
 package follow
 
 import (
-	"bytes"
 	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"path/filepath"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/nftward/nftward/botguard"
 	"github.com/nftward/nftward/botguard/accesslog"
+	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/internal/intake"
+	"github.com/nftward/nftward/patterns/envelope"
 	"github.com/nftward/nftward/patterns/logtail"
 )
 
@@ -17,7 +23,10 @@ import (
 // ends. Misses that have not yet led to a signal are forgotten at a restart.
 // Run one AccessLogs for each guard.
 func AccessLogs(ctx context.Context, guard *botguard.Guard, globs []string, opts Options) error {
-	s := &searcher{follower: newFollower(guard, logsPosition, opts), signal: guard.Signal, detector: accesslog.NewDetector(guard, opts.Detector)}
+	s := &searcher{
+		follower: newFollower(guard, logsPosition, opts), globs: globs, logs: map[string]*accessLog{},
+		signal: guard.Signal, detector: accesslog.NewDetector(guard, opts.Detector),
+	}
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	ctx, cancel := context.WithCancel(ctx)
@@ -26,9 +35,30 @@ func AccessLogs(ctx context.Context, guard *botguard.Guard, globs []string, opts
 	return run(ctx, s.follower, logtail.Files{Globs: globs}, s, s)
 }
 
+const (
+	// maxUseless is how many lines without a path show that a log is of no use. A
+	// server's container starts with a dozen.
+	maxUseless = 50
+	// maxLogs bounds the memory for logs that come and go.
+	maxLogs = 1 << 14
+)
+
+// An accessLog is what is known of one log.
+type accessLog struct {
+	parser  accesslog.Parser
+	glob    string
+	hasPath bool
+	useless int // lines before the first with a path
+}
+
+func (l *accessLog) isUseless() bool { return !l.hasPath && l.useless >= maxUseless }
+
 // A searcher shares a Detector between the reader and the clock.
 type searcher struct {
 	*follower
+	intake.Envelopes
+	globs  []string
+	logs   map[string]*accessLog
 	signal func(botguard.Signal) error
 
 	mu       sync.Mutex
@@ -40,20 +70,67 @@ type searcher struct {
 func (s *searcher) Detect(_ context.Context, chunk logtail.Chunk) (findings []accesslog.Finding, _ error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for line := range bytes.Lines(chunk.Lines) {
-		entry, err := accesslog.Parse(line)
-		switch {
-		case err == nil:
-			s.latest, s.readAt = entry.Time, time.Now()
-			if s.latest.After(s.readAt) { // or one line could end every wait for DNS
-				s.latest = s.readAt
+	l := s.logOf(chunk)
+	wasUseless, lines, requests := l.isUseless(), 0, 0
+	s.Open(chunk, func(log *envelope.Log) {
+		for line := range log.Lines(chunk.Lines) {
+			lines++
+			request, err := l.parser.Parse(log.Format, line)
+			if errors.Is(err, accesslog.ErrNotRequest) {
+				continue
 			}
-			findings = append(findings, s.detector.Observe(entry)...)
-		case len(bytes.TrimSpace(line)) > 0:
-			s.skip(chunk.Path, err)
+			// A status of 400 is a client's doing, and must not make the service unhealthy.
+			if l.hasPath = l.hasPath || request.Path != ""; !l.hasPath && request.Status != 400 {
+				l.useless++
+			}
+			if err != nil {
+				s.skip(chunk.Path, err)
+				continue
+			}
+			requests++
+			findings = append(findings, s.observe(request)...)
 		}
+	})
+	if s.opts.OnRead(l.glob, lines, requests); l.isUseless() != wasUseless {
+		s.reportUseless()
 	}
 	return findings, nil
+}
+
+func (s *searcher) observe(request accesslog.Request) []accesslog.Finding {
+	s.latest, s.readAt = request.Time, time.Now()
+	if s.latest.After(s.readAt) { // or one line could end every wait for DNS
+		s.latest = s.readAt
+	}
+	return s.detector.ObserveRequest(request)
+}
+
+func (s *searcher) logOf(chunk logtail.Chunk) *accessLog {
+	if l := s.logs[chunk.Log]; l != nil {
+		return l
+	}
+	if len(s.logs) == maxLogs {
+		clear(s.logs)
+		s.reportUseless()
+	}
+	i := slices.IndexFunc(s.globs, func(glob string) bool {
+		whole, _ := filepath.Abs(glob)
+		log, _ := filepath.Abs(chunk.Log)
+		matches, _ := filepath.Match(whole, log)
+		return matches
+	})
+	s.logs[chunk.Log] = &accessLog{parser: accesslog.Parser{Format: s.opts.Format, Proxies: s.guard.Proxies()}, glob: s.globs[max(i, 0)]}
+	return s.logs[chunk.Log]
+}
+
+func (s *searcher) reportUseless() {
+	var errs []error
+	for _, name := range slices.Sorted(maps.Keys(s.logs)) {
+		if s.logs[name].isUseless() {
+			errs = append(errs, fmt.Errorf("%s has no request with a path; give an access log in a usual format, or give its format", diag.Escape(name)))
+		}
+	}
+	s.setHealth(&s.useless, errors.Join(errs...))
 }
 
 func (s *searcher) Commit(_ context.Context, batch *intake.Batch[accesslog.Finding]) error {

@@ -11,9 +11,11 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"log/slog"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -33,10 +35,17 @@ type Options struct {
 	Poll time.Duration
 	// Detector adjusts the search of access logs.
 	Detector accesslog.Options
+	// Format is that of the access logs, if they are in none that an
+	// [accesslog.Parser] knows by itself. Its Proxies are the guard's.
+	Format *accesslog.Format
+	// OnRead hears how many lines were just read, and how many of them were requests
+	// or signals. The source is the glob or the signal file.
+	OnRead func(source string, lines, matches int)
 	// OnFinding receives each finding in an access log, one at a time, after
 	// the Guard has had its signal.
 	OnFinding func(accesslog.Finding)
-	// OnHealth hears why the files are not being read, and nil when they are again.
+	// OnHealth hears why the files are not being read, or that an access log has
+	// had 50 lines and no request with a path, and nil when that has passed.
 	OnHealth func(error)
 	// Logger hears of findings, and of bad lines once a minute. Nil discards.
 	Logger *slog.Logger
@@ -46,6 +55,7 @@ type Options struct {
 const (
 	signalsPosition = "follow.signals"
 	logsPosition    = "follow.accesslogs"
+	fragmentsSuffix = ".fragments"
 )
 
 // Signals gives the guard each line of a JSONL signal file until ctx ends, and
@@ -70,11 +80,17 @@ func (f *signalFile) Detect(_ context.Context, chunk logtail.Chunk) ([][]byte, e
 
 func (f *signalFile) Commit(_ context.Context, batch *intake.Batch[[]byte]) error {
 	var bad error
+	var good int
 	f.advance(batch.Checkpoints, func() {
 		for _, line := range batch.Found {
-			bad = cmp.Or(bad, f.guard.SignalLine(line))
+			if err := f.guard.SignalLine(line); err != nil {
+				bad = cmp.Or(bad, err)
+			} else if len(bytes.TrimSpace(line)) > 0 {
+				good++
+			}
 		}
 	})
+	f.opts.OnRead(f.path, len(batch.Found), good)
 	if bad != nil {
 		f.skip(f.path, bad)
 	}
@@ -87,16 +103,22 @@ type follower struct {
 	position string // its name
 	opts     Options
 	warn     rate.Sometimes
+
+	healthMu        sync.Mutex
+	unread, useless error
 }
 
 func newFollower(guard *botguard.Guard, position string, opts Options) *follower {
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
+	if opts.OnRead == nil {
+		opts.OnRead = func(string, int, int) {}
+	}
 	return &follower{guard: inner.Of(guard), position: position, opts: opts, warn: rate.Sometimes{Interval: time.Minute}}
 }
 
 func run[T any](ctx context.Context, f *follower, files logtail.Files, detector intake.Detector[T], store intake.Store[T]) error {
 	files.Poll, files.Logger = f.opts.Poll, f.opts.Logger
-	input := intake.Input[T]{Name: strings.Join(files.Globs, ", "), Source: files, Detector: detector, Checkpoints: intake.Names{Position: f.position}}
+	input := intake.Input[T]{Name: strings.Join(files.Globs, ", "), Source: files, Detector: detector, Checkpoints: intake.Names{Position: f.position, State: f.position + fragmentsSuffix}}
 	return intake.New(intake.Config[T]{
 		Inputs: []intake.Input[T]{input}, Store: store, FailFast: true, OnHealth: f.report, Logger: f.opts.Logger,
 	}).Run(ctx)
@@ -106,21 +128,27 @@ func (f *follower) Checkpoint(_ context.Context, name string) ([]byte, error) {
 	return f.guard.Position(name), nil
 }
 
-// advance runs apply, and keeps the position, which is the only checkpoint.
+// advance runs apply, and keeps the checkpoints.
 func (f *follower) advance(checkpoints []ipdb.Checkpoint, apply func()) {
-	position := f.guard.Position(f.position)
+	positions := map[string][]byte{}
 	for _, c := range checkpoints {
-		position = c.Value
+		positions[c.Name] = c.Value
 	}
-	f.guard.Advance(f.position, position, apply)
+	f.guard.Advance(positions, apply)
 }
 
 func (f *follower) report(files string, err error) {
 	if err != nil {
 		f.opts.Logger.Error("some lines are not being read", "files", files, "error", err)
 	}
-	if f.opts.OnHealth != nil {
-		f.opts.OnHealth(err)
+	f.setHealth(&f.unread, err)
+}
+
+func (f *follower) setHealth(part *error, err error) {
+	f.healthMu.Lock()
+	defer f.healthMu.Unlock()
+	if *part = err; f.opts.OnHealth != nil {
+		f.opts.OnHealth(errors.Join(f.unread, f.useless))
 	}
 }
 

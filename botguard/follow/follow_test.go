@@ -95,7 +95,7 @@ func TestEachSignalCountsOnceThroughCrashesAndRotation(t *testing.T) {
 
 func TestBadLinesAndABadPosition(t *testing.T) {
 	path, guard := filepath.Join(t.TempDir(), "signals"), newGuard(t, botguard.Options{NoDNS: true})
-	inner.Of(guard).Advance("follow.signals", []byte("\x01junk"), func() {})
+	inner.Of(guard).Advance(map[string][]byte{"follow.signals": []byte("\x01junk")}, func() {})
 	add(t, path, "\ufeff"+point(1)+"junk\r\n\r\n{}\n"+point(2))
 	background(t, func(ctx context.Context) error {
 		return follow.Signals(ctx, guard, path, follow.Options{})
@@ -145,7 +145,7 @@ func ExampleAccessLogs() {
 
 func TestANewerPositionIsRefusedUntouched(t *testing.T) {
 	guard, newer := newGuard(t, botguard.Options{NoDNS: true}), []byte("\x02F")
-	inner.Of(guard).Advance("follow.signals", newer, func() {})
+	inner.Of(guard).Advance(map[string][]byte{"follow.signals": newer}, func() {})
 	err := follow.Signals(t.Context(), guard, filepath.Join(t.TempDir(), "signals"), follow.Options{})
 	require.ErrorIs(t, err, botguard.ErrNewerFormat)
 	require.Equal(t, newer, inner.Of(guard).Position("follow.signals"))

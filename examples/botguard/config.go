@@ -44,6 +44,7 @@ type config struct {
 	signalFile string
 	signalPoll time.Duration
 	accessLogs []string
+	logFormat  *accesslog.Format
 	detector   accesslog.Options
 
 	logDir       string

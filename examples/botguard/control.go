@@ -12,6 +12,7 @@ import (
 
 	"github.com/nftward/nftward/botguard"
 	"github.com/nftward/nftward/examples/internal/cli"
+	"github.com/nftward/nftward/internal/intake"
 )
 
 // The control socket carries one JSON request and one response a connection.
@@ -65,6 +66,8 @@ type status struct {
 	Problem string            `json:"problem,omitempty"`
 	Stats   botguard.Stats    `json:"stats"`
 	Sources []botguard.Record `json:"sources,omitzero"`
+	// Logs has the signal file and each glob of access logs.
+	Logs map[string]intake.Activity `json:"logs,omitempty"`
 }
 
 // An answer is what check, ban and unban print.

@@ -165,7 +165,7 @@ func (d *daemon) handle(ctx context.Context, req request) (resp response) {
 }
 
 func (d *daemon) status(ctx context.Context, withSources bool) *status {
-	s := &status{Version: cli.Version(), Started: d.started, DryRun: d.dryRun, Table: d.tableName(), Ports: d.config.ports}
+	s := &status{Version: cli.Version(), Started: d.started, DryRun: d.dryRun, Table: d.tableName(), Ports: d.config.ports, Logs: d.meter.Activity()}
 	d.maintainTable(ctx)
 	s.Crawlers, s.Repairs, s.Stats = len(d.guard.Crawlers()), d.table.Stats().Repairs, d.guard.Stats()
 	if s.Stats.Err != nil {

@@ -18,6 +18,7 @@ import (
 	"github.com/nftward/nftward/examples/internal/metrics"
 	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/firewall/conntrack"
+	"github.com/nftward/nftward/internal/intake"
 )
 
 const (
@@ -36,6 +37,7 @@ type daemon struct {
 	control *controlSocket
 	guard   *botguard.Guard
 	table   *kernel.Table
+	meter   intake.Meter
 }
 
 func run(cmd *cobra.Command, flags runFlags) error {
@@ -131,15 +133,21 @@ func (d *daemon) start(ctx context.Context, w *service.Workers, ready func()) (e
 	if err := d.takeOver(context.WithoutCancel(ctx)); err != nil {
 		return err
 	}
+	for _, source := range append([]string{c.signalFile}, c.accessLogs...) {
+		d.meter.Add(source, 0, 0)
+	}
 	d.declareMetrics(endpoint)
+	endpoint.Sources(d.meter.Activity)
 
 	w.GoLast(d.runGuard)
 	w.Go(endpoint.Run, d.serveControl, func(ctx context.Context) error {
-		return follow.Signals(ctx, d.guard, c.signalFile, follow.Options{Poll: c.signalPoll, OnHealth: d.healthOf("the signal file"), Logger: d.log})
+		return follow.Signals(ctx, d.guard, c.signalFile, follow.Options{Poll: c.signalPoll, OnRead: d.meter.Add, OnHealth: d.healthOf("the signal file"), Logger: d.log})
 	})
 	if len(c.accessLogs) > 0 {
 		w.Go(func(ctx context.Context) error {
-			return follow.AccessLogs(ctx, d.guard, c.accessLogs, follow.Options{Detector: c.detector, OnHealth: d.healthOf("the access logs"), Logger: d.log})
+			return follow.AccessLogs(ctx, d.guard, c.accessLogs, follow.Options{
+				Detector: c.detector, Format: c.logFormat, OnRead: d.meter.Add, OnHealth: d.healthOf("the access logs"), Logger: d.log,
+			})
 		})
 	}
 	if c.fetchRanges {

@@ -8,7 +8,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nftward/nftward/blacknets"
 	"github.com/nftward/nftward/botguard"
+	"github.com/nftward/nftward/botguard/accesslog"
 	"github.com/nftward/nftward/examples/internal/ini"
 	"github.com/nftward/nftward/internal/nfnl"
 	"github.com/nftward/nftward/internal/textfile"
@@ -62,6 +64,8 @@ func (c *config) setters() map[string]setter {
 		"TABLE":        tableName(&c.table),
 		"NFTBAN_SETS":  boolean(&c.nftbanSets),
 		"ACCESS_LOGS":  paths(&c.accessLogs),
+		"LOG_FORMAT":   logFormat(&c.logFormat),
+		"PROXIES":      proxies(&g.Proxies),
 		"BAN_BROWSERS": boolean(&c.detector.BanBrowsers),
 		"RESOLVER":     resolver(&c.resolver),
 		"FETCH_RANGES": boolean(&c.fetchRanges),
@@ -149,6 +153,29 @@ func ports(to *[]uint16) setter {
 			found = append(found, uint16(port))
 		}
 		return found, len(found) > 0
+	})
+}
+
+func logFormat(to **accesslog.Format) setter {
+	return func(e ini.Entry) (err error) {
+		if *to, err = accesslog.ParseFormat(e.Value); err != nil {
+			return e.Problem(err.Error(), "")
+		}
+		return nil
+	}
+}
+
+func proxies(to *[]netip.Prefix) setter {
+	return parsed(to, `addresses or prefixes, as in "192.0.2.1, 198.51.100.0/24"`, func(text string) (found []netip.Prefix, _ bool) {
+		for _, word := range list(text) {
+			addresses, err := blacknets.ParseEntry(word)
+			prefix, ok := addresses.Prefix()
+			if err != nil || !ok {
+				return nil, false
+			}
+			found = append(found, prefix)
+		}
+		return found, true
 	})
 }
 

@@ -16,21 +16,29 @@ import (
 func replayCommand(g *globals) *cobra.Command {
 	var flags configFlags
 	var dns bool
+	var format string
 	cmd := &cobra.Command{
 		Use:   "replay LOG",
 		Short: "report what the guard would have done to an access log",
 		Long: `Replay runs an access log through the guard on the log's own clock, and lists
 the sources that it would have slowed or blocked, with the evidence. The log is
-in the common, combined or JSON format, plain or gzip; - is standard input.
+plain or gzip, and - is standard input. It may come from syslog or a container.
+The usual formats are known; for any other, give --format.
 
 It needs no root, changes nothing, and uses no network without --dns.`,
 		Example: `  botguard replay /var/log/nginx/access.log
-  botguard replay --dns --json access.log.2.gz`,
+  botguard replay --dns --json access.log.2.gz
+  botguard replay --format '%v %a %t "%r" %>s "%{User-Agent}i"' other.log`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			c, err := flags.load()
 			if err != nil {
 				return err
+			}
+			if format != "" {
+				if c.logFormat, err = accesslog.ParseFormat(format); err != nil {
+					return cli.Usagef("--format: %v", err)
+				}
 			}
 			report, err := replay(cmd, c, args[0], dns)
 			for _, note := range append(c.notes, report.Notes...) {
@@ -44,11 +52,12 @@ It needs no root, changes nothing, and uses no network without --dns.`,
 	}
 	flags.addTo(cmd)
 	cmd.Flags().BoolVar(&dns, "dns", false, "verify suspects, and clients that claim to be crawlers, by reverse DNS")
+	cmd.Flags().StringVar(&format, "format", "", "the log's `FORMAT`, as nginx's log_format or Apache's LogFormat")
 	return cmd
 }
 
 func replay(cmd *cobra.Command, c *config, name string, dns bool) (report accesslog.Report, err error) {
-	opts := accesslog.ReplayOptions{Guard: c.guard, Detector: c.detector, DNS: dns}
+	opts := accesslog.ReplayOptions{Guard: c.guard, Detector: c.detector, Format: c.logFormat, DNS: dns}
 	if opts.Guard.Exempt, err = c.neverBan(); err != nil {
 		return report, err
 	}

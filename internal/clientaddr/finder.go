@@ -63,7 +63,12 @@ func (f *Finder) Find(r *http.Request) netip.Addr {
 	if !f.trusts(addr) {
 		return addr
 	}
-	for _, line := range slices.Backward(r.Header[f.header]) {
+	return f.Behind(addr, r.Header[f.header]...)
+}
+
+// Behind is Find for the lines of the header that a trusted peer has sent.
+func (f *Finder) Behind(addr netip.Addr, lines ...string) netip.Addr {
+	for _, line := range slices.Backward(lines) {
 		for line != "" {
 			comma := strings.LastIndexByte(line, ',')
 			if f.rfc7239 {

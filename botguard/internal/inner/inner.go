@@ -26,9 +26,11 @@ type Guard interface {
 	// SignalLine applies one line of a signal file, or counts it and says why it
 	// is invalid. A blank line is no error.
 	SignalLine(line []byte) error
-	// Advance runs apply, and keeps a reader's position under a name. The state
-	// file gets both or neither, so apply must not call what saves it.
-	Advance(name string, position []byte, apply func())
+	// Proxies returns those of the Guard's Options, which must not be changed.
+	Proxies() []netip.Prefix
+	// Advance runs apply, and keeps a reader's positions by name. An empty one is
+	// deleted. The state file gets all or nothing, so apply must not call what saves it.
+	Advance(positions map[string][]byte, apply func())
 	// Position returns what Advance last kept under name, or nil.
 	Position(name string) []byte
 }
