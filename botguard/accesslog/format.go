@@ -115,25 +115,38 @@ func ownExpr(variable string) string {
 	return ""
 }
 
-// variableExpr returns the expression for pieces[i]. Servers escape a client's quotes, so
-// only the fields between the same two quotes as the client's address could shift it.
+// variableExpr returns the expression for pieces[i].
 func variableExpr(pieces []piece, i, client int) string {
 	if own := ownExpr(pieces[i].variable); own != "" {
 		return own
 	}
-	excluded := ""
-	if client >= 0 && i > client {
-		start, end := betweenQuotes(pieces, client)
-		if i < end && canShift(pieces[start:client+2]) {
-			excluded = separatorsIn(pieces[start:min(end+1, len(pieces))])
-		}
-	}
+	excluded := excludedFrom(pieces, i, client)
 	word, rest := `(?:[^ "\\`+excluded+`]|\\.)*`, `(?:[^"\\`+excluded+`]|\\.)*?`
-	if withoutSpaces.MatchString(pieces[i].variable) {
+	switch {
+	case withoutSpaces.MatchString(pieces[i].variable):
 		return word
+	case i == client && excluded != "" && !strings.Contains(excluded, `\x2c`):
+		return word + `(?:, ` + word + `)*`
 	}
 	return word + rest
 }
+
+// excludedFrom returns the bytes that pieces[i] must not have. Servers escape a client's
+// quotes, so only the fields between the same two quotes as its address could shift it.
+// With a client's text on both sides, a line with extra separators has two readings,
+// and one of them blames a stranger.
+func excludedFrom(pieces []piece, i, client int) string {
+	if client < 0 {
+		return ""
+	}
+	start, end := betweenQuotes(pieces, client)
+	if i < start || i >= end || !slices.ContainsFunc(pieces[client+1:end], piece.hasClientsText) || !canShift(pieces[start:client+2]) {
+		return ""
+	}
+	return separatorsIn(pieces[start:min(end+1, len(pieces))])
+}
+
+func (p piece) hasClientsText() bool { return p.variable != "" && ownExpr(p.variable) == "" }
 
 // betweenQuotes returns the pieces around pieces[i] that have no quote.
 func betweenQuotes(pieces []piece, i int) (start, end int) {
@@ -150,7 +163,7 @@ func betweenQuotes(pieces []piece, i int) (start, end int) {
 func canShift(pieces []piece) bool {
 	for i, p := range pieces[:len(pieces)-1] {
 		endsAtSpace := withoutSpaces.MatchString(p.variable) && slices.ContainsFunc(pieces[i:], func(p piece) bool { return strings.Contains(p.literal, " ") })
-		if p.variable != "" && ownExpr(p.variable) == "" && !endsAtSpace {
+		if p.hasClientsText() && !endsAtSpace {
 			return true
 		}
 	}

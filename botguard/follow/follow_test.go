@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -149,4 +150,45 @@ func TestANewerPositionIsRefusedUntouched(t *testing.T) {
 	err := follow.Signals(t.Context(), guard, filepath.Join(t.TempDir(), "signals"), follow.Options{})
 	require.ErrorIs(t, err, botguard.ErrNewerFormat)
 	require.Equal(t, newer, inner.Of(guard).Position("follow.signals"))
+}
+
+func TestAContainersLogInAGivenFormat(t *testing.T) {
+	guard := newGuard(t, botguard.Options{NoDNS: true, Proxies: []netip.Prefix{netip.MustParsePrefix("198.51.100.9/32")}})
+	format, err := accesslog.ParseFormat(`$remote_addr $msec $status "$request_uri" "$http_x_forwarded_for"`)
+	require.NoError(t, err)
+	dir, health := t.TempDir(), make(chan error, 10)
+	var lines, requests atomic.Int64
+	start := func() (stop func()) {
+		return background(t, func(ctx context.Context) error {
+			return follow.AccessLogs(ctx, guard, []string{dir + "/other", dir + "/*.log"}, follow.Options{
+				Format: format, OnHealth: func(err error) { health <- err },
+				OnRead: func(source string, read, matches int) {
+					assert.Equal(t, dir+"/*.log", source)
+					requests.Add(int64(matches))
+					lines.Add(int64(read))
+				},
+			})
+		})
+	}
+	write := func(tag, text string) { add(t, dir+"/0.log", "2026-01-05T10:00:00Z stdout "+tag+" "+text+"\n") }
+	stop := start()
+	eventually(t, func() bool { return inner.Of(guard).Position("follow.accesslogs") != nil })
+	for range 50 {
+		write("F", "no request")
+	}
+	require.ErrorContains(t, <-health, "0.log has no request with a path")
+
+	peer := fmt.Sprint("198.51.100.9 ", time.Now().Unix(), " 404 ")
+	write("F", peer+`"/" "-"`)
+	require.NoError(t, <-health)
+	write("P", peer)
+	eventually(t, func() bool { return lines.Load() == 52 })
+	stop()
+
+	start()
+	write("F", `"/.env" "203.0.113.3"`)
+	write("F", peer+`"/.git/HEAD" "203.0.113.3"`)
+	write("F", peer+`"/wp-login.php" "203.0.113.3"`)
+	eventually(t, func() bool { return record(guard, "203.0.113.3").State == botguard.Grey })
+	require.EqualValues(t, 4, requests.Load())
 }

@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -52,4 +53,20 @@ func (j *Journal) UseAsSystem() {
 	script := fmt.Sprintf("#!/bin/sh\nexec '%s' --directory='%s' \"$@\"\n", testenv.Tool(j.tb, "journalctl"), j.Dir)
 	require.NoError(j.tb, os.WriteFile(filepath.Join(bin, "journalctl"), []byte(script), 0o700))
 	j.tb.Setenv("PATH", bin+string(os.PathListSeparator)+os.Getenv("PATH"))
+}
+
+// Readers returns the arguments of this process's children that name a directory, by process id.
+func Readers(dir string) map[int]string {
+	running := map[int]string{}
+	lists, _ := filepath.Glob("/proc/self/task/*/children")
+	for _, list := range lists {
+		children, _ := os.ReadFile(list)
+		for child := range strings.FieldsSeq(string(children)) {
+			if args, _ := os.ReadFile("/proc/" + child + "/cmdline"); strings.Contains(string(args), dir) {
+				pid, _ := strconv.Atoi(child)
+				running[pid] = string(args)
+			}
+		}
+	}
+	return running
 }

@@ -1,7 +1,11 @@
 package logcount_test
 
 import (
+	"fmt"
+	"maps"
+	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -104,4 +108,56 @@ func TestAnEarlierPatternsLinesStillShowThatTheLogIsWritten(t *testing.T) {
 	r.await(func() bool { return r.tally().Count == 1 })
 	journal.Log("sshd", "failed 192.0.2.7")
 	require.Never(t, func() bool { return r.tally().Count > 1 }, 2500*time.Millisecond, 50*time.Millisecond)
+}
+
+func TestAContainersLogAcrossRestarts(t *testing.T) {
+	r := newRig(t)
+	write := func(texts ...string) {
+		log, err := os.OpenFile(r.path+".json", os.O_APPEND|os.O_CREATE|os.O_WRONLY, 0o600)
+		require.NoError(t, err)
+		defer log.Close()
+		for _, text := range texts {
+			fmt.Fprintf(log, `{"log":%q,"stream":"stdout","time":"2026-01-05T10:00:00Z"}`+"\n", text)
+		}
+	}
+	write("started\n")
+	file := r.file("shop", "file = "+r.path+"-absent or "+r.path+".json\nprogram = shop\nports = all\n^failed \\S+ __IP__$")
+	counter, err := logcount.NewForPatterns(t.Context(), r.engine, "shop", []*patterns.File{file}, logcount.Options{})
+	require.NoError(t, err)
+	stop := r.start(counter)
+	write("harmless\n", "failed a 192.0.2.7\n", "failed ")
+	r.await(func() bool { return counter.Activity()[r.path+".json"].Lines == 3 && r.tally().Count == 1 })
+	stop()
+	activity := counter.Activity()[r.path+".json"]
+	require.EqualValues(t, 1, activity.Matches)
+	require.WithinDuration(t, time.Now(), activity.LastMatch, time.Hour)
+
+	write("b 192.0.2.7\n", "a client's text: ")
+	stop = r.startWith(file)
+	r.await(func() bool { return r.tally().Count == 2 })
+	stop()
+
+	write("failed c 192.0.2.7\n", "failed d 192.0.2.7\n")
+	r.startWith(file)
+	r.await(func() bool { return r.tally().Count > 2 })
+	require.Equal(t, 3, r.tally().Count, "the end of a line is no line")
+}
+
+func TestOneJournalctlServesAllThePatterns(t *testing.T) {
+	r, journal := newRig(t), journaltest.New(t)
+	journal.UseAsSystem()
+	var files []*patterns.File
+	for _, program := range []string{"a", "b", "c"} {
+		files = append(files, r.file(program, "journal = _UID=0 _COMM="+program+"\nports = all\nfailed __IP__"))
+	}
+	r.startWith(files...)
+	r.await(func() bool {
+		running := slices.Collect(maps.Values(journaltest.Readers(journal.Dir)))
+		return len(running) == 1 && strings.Count(running[0], "_COMM=") == len(files)
+	})
+	for _, file := range files {
+		journal.Log(file.Name, "failed 192.0.2.7")
+	}
+	r.await(func() bool { return len(r.tally().Labels) == len(files) })
+	require.Equal(t, len(files), r.tally().Count)
 }

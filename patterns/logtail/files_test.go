@@ -15,6 +15,8 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/nftward/nftward/patterns/envelope"
 )
 
 func TestFirstStart(t *testing.T) {
@@ -240,4 +242,23 @@ func TestImport(t *testing.T) {
 			require.Equal(t, test.want, (&consumer{TB: t, source: source, position: position}).read())
 		})
 	}
+}
+
+func TestAChunkHasTheFormatOfItsFilesFirstLine(t *testing.T) {
+	d := newLogDir(t)
+	const wrapped = "2026-01-05T10:00:00Z stdout F text\n"
+	d.write("plain.log", "first\n")
+	d.write("empty.log", "")
+	c := started(t, d.files("*.log"))
+	d.write("plain.log", wrapped)
+	d.write("empty.log", wrapped)
+	d.rename("plain.log", "plain.log.1")
+	formats := map[string]envelope.Format{}
+	require.NoError(t, c.source.Read(t.Context(), c.position, func(chunk Chunk) error {
+		if len(chunk.Lines) > 0 {
+			formats[chunk.Log] = chunk.Format
+		}
+		return nil
+	}))
+	require.Equal(t, map[string]envelope.Format{d.path("plain.log"): envelope.Plain, d.path("empty.log"): envelope.CRI}, formats)
 }

@@ -6,9 +6,7 @@ import (
 	"log/slog"
 	"maps"
 	"math/rand/v2"
-	"os"
 	"os/exec"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -18,6 +16,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/nftward/nftward/internal/journaltest"
 	"github.com/nftward/nftward/internal/testenv"
 	"github.com/nftward/nftward/patterns"
 	"github.com/nftward/nftward/patterns/stock"
@@ -184,26 +183,10 @@ func TestJournalFollowFinishesTheLastBoot(t *testing.T) {
 	c.expect(missed)
 }
 
-// journalctls returns the arguments of our children that read d, by process id.
-func (d *journalDir) journalctls() map[int]string {
-	running := map[int]string{}
-	lists, _ := filepath.Glob("/proc/self/task/*/children")
-	for _, list := range lists {
-		children, _ := os.ReadFile(list)
-		for child := range strings.FieldsSeq(string(children)) {
-			if args, _ := os.ReadFile("/proc/" + child + "/cmdline"); bytes.Contains(args, []byte(d.dir)) {
-				pid, _ := strconv.Atoi(child)
-				running[pid] = string(args)
-			}
-		}
-	}
-	return running
-}
-
 // follower waits until our child journalctl follows d, and returns its process id.
 func (d *journalDir) follower() (pid int) {
 	require.Eventually(d, func() bool {
-		for child, args := range d.journalctls() {
+		for child, args := range journaltest.Readers(d.dir) {
 			if strings.Contains(args, "--follow") {
 				pid = child
 			}
@@ -334,7 +317,7 @@ func TestSharedJournal(t *testing.T) {
 		}
 	}
 	require.Eventually(t, func() bool {
-		running := d.journalctls()
+		running := journaltest.Readers(d.dir)
 		return len(running) == 1 && strings.Count(slices.Collect(maps.Values(running))[0], "SYSLOG_IDENTIFIER=") == len(consumers)
 	}, patience, time.Millisecond)
 
@@ -345,5 +328,5 @@ func TestSharedJournal(t *testing.T) {
 		stops[program]()
 		require.Empty(t, c.read())
 	}
-	require.Empty(t, d.journalctls())
+	require.Empty(t, journaltest.Readers(d.dir))
 }
