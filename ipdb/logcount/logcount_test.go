@@ -141,15 +141,15 @@ func TestDamageLeadsToAFirstStart(t *testing.T) {
 }
 
 func TestNewerFormatIsRefusedUntouched(t *testing.T) {
-	for _, name := range []string{"shop/position", "shop/connections", "shop/queue"} {
+	for name, newer := range map[string]string{"shop/position": "\x02", "shop/connections": "\x03", "shop/queue": "\x02"} {
 		r := newRig(t)
-		r.set(name, "\x02")
+		r.set(name, newer)
 		counter, err := r.open(logcount.Options{})
 		if err == nil {
 			err = counter.Run(t.Context())
 		}
 		require.ErrorIs(t, err, ipdb.ErrNewerFormat)
-		require.Equal(t, "\x02", r.get(name))
+		require.Equal(t, newer, r.get(name))
 	}
 }
 
