@@ -41,8 +41,7 @@ func (m *Matcher) ScanReader(ctx context.Context, r io.Reader) iter.Seq2[Match, 
 			err := in.read(ctx, c)
 			// If the next read may block, matches must not wait for it.
 			flush := err != nil || !in.busy
-			p.start(ctx, c, flush)
-			if !p.deliver(flush) || errors.Is(err, io.EOF) {
+			if !p.scan(ctx, c, flush) || errors.Is(err, io.EOF) {
 				return
 			}
 			if err != nil && (!yield(Match{}, err) || !errors.Is(err, ErrLongLine)) {
@@ -80,26 +79,33 @@ func (p *pipeline) spareChunk() *chunk {
 	return c
 }
 
-func (p *pipeline) start(ctx context.Context, c *chunk, wait bool) {
-	p.pending = append(p.pending, c)
+// scan takes the next chunk, and reports whether the caller wants more.
+func (p *pipeline) scan(ctx context.Context, c *chunk, flush bool) bool {
 	c.batch.prepare(p.matcher, &p.log, c.lines)
-	scan := func() {
-		s := p.matcher.scanner()
-		c.matches = slices.AppendSeq(c.matches[:0], func(yield func(Match) bool) { s.scan(ctx, &c.batch, yield) })
-		p.matcher.scanners.Put(s)
-		c.err = ctx.Err()
+	if p.depth > 0 && !flush {
+		p.pending = append(p.pending, c)
+		c.scanned.Go(func() {
+			c.matches = c.matches[:0]
+			c.err = p.matcher.scanBatch(ctx, &c.batch, func(match *Match) bool {
+				c.matches = append(c.matches, *match)
+				return true
+			})
+		})
+		return p.deliver(p.depth)
 	}
-	if wait || p.depth == 0 {
-		scan()
-	} else {
-		c.scanned.Go(scan)
+	wanted := p.deliver(0)
+	if wanted {
+		c.err = p.matcher.scanBatch(ctx, &c.batch, func(match *Match) bool {
+			wanted = p.yield(*match, nil)
+			return wanted
+		})
 	}
+	return wanted && p.finish(c)
 }
 
-// deliver yields the matches of all chunks, or of enough to make room for one
-// more. It reports whether the caller wants more.
-func (p *pipeline) deliver(all bool) bool {
-	for len(p.pending) > p.depth || all && len(p.pending) > 0 {
+// deliver yields the matches of all but so many chunks. It reports whether the caller wants more.
+func (p *pipeline) deliver(keep int) bool {
+	for len(p.pending) > keep {
 		c := p.pending[0]
 		p.pending = slices.Delete(p.pending, 0, 1)
 		c.scanned.Wait()
@@ -108,12 +114,20 @@ func (p *pipeline) deliver(all bool) bool {
 				return false
 			}
 		}
-		if c.err != nil {
-			p.yield(Match{}, c.err)
+		if !p.finish(c) {
 			return false
 		}
-		p.spare = append(p.spare, c)
 	}
+	return true
+}
+
+// finish yields a chunk's error, or else makes it a spare.
+func (p *pipeline) finish(c *chunk) bool {
+	if c.err != nil {
+		p.yield(Match{}, c.err)
+		return false
+	}
+	p.spare = append(p.spare, c)
 	return true
 }
 

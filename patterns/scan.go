@@ -45,8 +45,16 @@ func (m *Matcher) scan(ctx context.Context, log *envelope.Log, lines []byte, yie
 	if log != nil {
 		s.own.prepare(m, log, lines)
 	}
-	s.scan(ctx, &s.own, yield)
+	s.scan(ctx, &s.own, func(match *Match) bool { return yield(*match) })
 	m.scanners.Put(s)
+}
+
+// scanBatch returns the context's error, since that may have cut the scan short.
+func (m *Matcher) scanBatch(ctx context.Context, b *batch, yield func(*Match) bool) error {
+	s := m.scanner()
+	s.scan(ctx, b, yield)
+	m.scanners.Put(s)
+	return ctx.Err()
 }
 
 func (m *Matcher) scanner() *scanner {
@@ -75,14 +83,14 @@ type scanner struct {
 	spent   time.Duration // on backtracking
 }
 
-func (s *scanner) scan(ctx context.Context, b *batch, yield func(Match) bool) {
+func (s *scanner) scan(ctx context.Context, b *batch, yield func(*Match) bool) {
 	s.lines.Reset(s.matcher.filter, b.text)
 	if ctx.Done() != nil {
 		s.machine.Context = ctx
 	}
 	for in := (batchReader{batch: b}); !s.machine.Cancelled(); {
 		line, candidates, ok := s.lines.Next()
-		if !ok || s.matchEither(&in, line, candidates) && !yield(s.match) {
+		if !ok || s.matchEither(&in, line, candidates) && !yield(&s.match) {
 			break
 		}
 	}

@@ -16,7 +16,11 @@ import (
 type tally struct {
 	v4 map[uint32]int
 	v6 map[[16]byte]int
+	// recent counts in front of v4, each address in the one slot that its hash picks.
+	recent [1 << recentBits]struct{ key, count uint32 }
 }
+
+const recentBits = 15
 
 type addressCount struct {
 	Address netip.Addr `json:"addr"`
@@ -29,7 +33,13 @@ func (t *tally) add(addr netip.Addr, n int) {
 	}
 	if addr.Is4() {
 		bits := addr.As4()
-		t.v4[binary.BigEndian.Uint32(bits[:])] += n
+		key := binary.BigEndian.Uint32(bits[:])
+		slot := &t.recent[key*0x9e3779b1>>(32-recentBits)]
+		if slot.count == 0 || slot.key == key && slot.count < 1<<31 {
+			slot.key, slot.count = key, slot.count+uint32(n)
+		} else {
+			t.v4[key] += n
+		}
 	} else {
 		t.v6[addr.As16()] += n
 	}
@@ -37,6 +47,12 @@ func (t *tally) add(addr netip.Addr, n int) {
 
 // sorted puts most matches first, and equal counts in order of address.
 func (t *tally) sorted() []addressCount {
+	for _, slot := range &t.recent {
+		if slot.count > 0 {
+			t.v4[slot.key] += int(slot.count)
+		}
+	}
+	clear(t.recent[:])
 	counts := make([]addressCount, 0, len(t.v4)+len(t.v6))
 	for key, n := range t.v4 {
 		var bits [4]byte

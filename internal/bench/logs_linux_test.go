@@ -65,6 +65,23 @@ func BenchmarkMatch(b *testing.B) {
 		})
 	}
 
+	for name, wrapper := range map[string]string{
+		"docker": `{"log":"%s\n","stream":"stderr","time":"2026-01-05T10:00:00.123456789Z"}` + "\n",
+		"cri":    "2026-01-05T10:00:00.123456789Z stderr F %s\n",
+	} {
+		b.Run(name, func(b *testing.B) {
+			var text strings.Builder
+			for line := range strings.Lines(read(b, log.path)) {
+				fmt.Fprintf(&text, wrapper, strings.TrimSuffix(line, "\n"))
+			}
+			wrapped := command{args: []string{nftfw, "match", "openssh", write(b, log.path+"."+name, text.String())}, cores: 1}
+			race(b, wrapped, command{args: []string{nftfw, "match", "openssh", log.path}, cores: 1}, "the plain log", func(wrapped, plain string) {
+				log.requireCounts(b, wrapped)
+				log.requireCounts(b, plain)
+			})
+		})
+	}
+
 	shipped := func(b *testing.B, peer command, peerName string, addressColumn int) {
 		peer.cores = 1
 		race(b, command{args: []string{nftfw, "match", "openssh", log.path}, cores: 1}, peer, peerName, func(ours, peer string) {

@@ -50,6 +50,8 @@ var tables = []table{
 		{name: "Match/ripgrep/2", work: "match one expression, two cores", speed: 1},
 		{name: "Match/sshguard", work: "match the shipped sshd patterns", speed: 10},
 		{name: "Match/fail2ban", work: "match the shipped sshd patterns", speed: 100, headline: true},
+		{name: "Match/docker", work: "the same in Docker's json-file", speed: 1. / 3, form: timesAsLong},
+		{name: "Match/cri", work: "the same in a Kubernetes log", speed: 1. / 3, form: timesAsLong},
 		{name: "Expressions/words/1", work: "1 expression", form: timesAsLong},
 		{name: "Expressions/words/100", work: "100 expressions", form: timesAsLong},
 		{name: "Expressions/words/1000", work: "1,000 expressions", speed: 1. / 5, form: timesAsLong},

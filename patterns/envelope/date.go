@@ -13,6 +13,9 @@ const isoDate, clock = "9999-99-99", "99:99:99"
 // fraction and a numeric zone go with the date. So do a terminal's colour before
 // the message, and its reset at the end.
 func TrimDate(message []byte) []byte {
+	if isLetter(at(message, 0)) && at(message, len("Jan")) != ' ' { // as most are
+		return message
+	}
 	if rest, coloured := cutColour(message); coloured {
 		for message = rest; coloured; {
 			message, coloured = cutColour(message)
@@ -60,7 +63,7 @@ func cutNumericDate(text []byte) ([]byte, bool) {
 		return nil, false
 	}
 	rest, ok := cutClock(text[len(isoDate)+1:])
-	if ok && (hasShape(rest, "+9999 ") || hasShape(rest, "-9999 ") || hasShape(rest, "+99:99 ") || hasShape(rest, "-99:99 ")) {
+	if sign := at(rest, 0); ok && (sign == '+' || sign == '-') && (hasShape(rest[1:], "9999 ") || hasShape(rest[1:], "99:99 ")) {
 		_, rest, _ = bytes.Cut(rest, space)
 	}
 	return rest, ok
@@ -82,12 +85,11 @@ func cutClock(text []byte) ([]byte, bool) {
 		!isDigit(text[0]) && text[0] != ' ' || !isDigit(text[1]) || !isDigit(text[4]) || !isDigit(text[7]) {
 		return nil, false
 	}
-	for i := len(clock); i < len(text); i++ {
-		if !inClock[text[i]] {
-			return text[i+1:], text[i] == ' '
-		}
+	end := len(clock) + span(text[len(clock):], &inClock)
+	if at(text, end) != ' ' {
+		return nil, false
 	}
-	return nil, false
+	return text[end+1:], true
 }
 
 // cutDayAndClock takes " 5 10:00:00 " off text.

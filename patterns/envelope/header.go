@@ -3,6 +3,7 @@ package envelope
 import (
 	"bytes"
 	"slices"
+	"strings"
 )
 
 // A header is what a syslog daemon writes before a message.
@@ -53,52 +54,61 @@ func cutPriority(line []byte) ([]byte, bool) {
 	return line, false
 }
 
-// inName has the bytes of hosts' and programs' names.
-var inName = func() (set [256]bool) {
+// inName has the bytes of hosts' and programs' names, and inPlainName those that need no further look.
+var inName, inPlainName = bytesBut(`:[]"=,`), bytesBut(`:[]"=,.<(`)
+
+func bytesBut(others string) (set [256]bool) {
 	for c := range set {
-		set[c] = c > ' ' && bytes.IndexByte([]byte(`:[]"=,`), byte(c)) < 0
+		set[c] = c > ' ' && strings.IndexByte(others, byte(c)) < 0
 	}
 	return set
-}()
+}
 
 // readWords reads "HOST FACILITY.LEVEL PROGRAM[PID]: ", where only the program is required.
 func (h *header) readWords(text []byte) bool {
 	for {
-		end := 0
+		plain := span(text, &inPlainName)
+		end := plain
 		// A colon inside a word is an IPv6 host's.
 		for end < len(text) && (inName[text[end]] || text[end] == ':' && at(text, end+1) > ' ') {
 			end++
 		}
-		word, rest := text[:end], text[end:]
-		switch {
-		case end == 0:
+		switch word := text[:end]; {
+		case end == 0 || end == len(text):
 			return false
-		case at(rest, 0) != ' ':
+		case text[end] != ' ':
 			h.program = word
-			return h.readTagEnd(rest)
-		case !h.facility && isFacility(word):
+			return h.readTagEnd(text, end)
+		case end > plain && !h.facility && isFacility(word):
 			h.facility = true
-		case h.host == nil && bytes.IndexByte(word, '(') < 0:
+		case h.host == nil && !slices.Contains(word[plain:], '('):
 			h.host = word
 		default:
 			return false
 		}
-		text = trimSpaces(rest)
+		text = trimSpaces(text[end+1:])
 	}
 }
 
-// readTagEnd reads "[PID]: " or ": ". ProFTPD leaves out the colon after the pid.
-func (h *header) readTagEnd(text []byte) bool {
-	rest, hasPID := cutPrefix(text, "[")
+// readTagEnd reads "[PID]: " or ": " from text[i:]. ProFTPD leaves out the colon after the pid.
+func (h *header) readTagEnd(text []byte, i int) bool {
+	hasPID := text[i] == '['
 	if hasPID {
-		if h.pid, rest, hasPID = cutNumber(rest); !hasPID || at(rest, 0) != ']' {
+		pid, rest, ok := cutNumber(text[i+1:])
+		if !ok || at(rest, 0) != ']' {
 			return false
 		}
-		rest = rest[1:]
+		h.pid, i = pid, len(text)-len(rest)+1
 	}
-	rest, hasColon := cutPrefix(rest, ":")
-	h.message, _ = cutPrefix(rest, " ")
-	return hasColon || hasPID && at(rest, 0) == ' '
+	ok := at(text, i) == ':'
+	if ok {
+		i++
+	}
+	if at(text, i) == ' ' {
+		i, ok = i+1, ok || hasPID
+	}
+	h.message = text[i:]
+	return ok
 }
 
 var (

@@ -41,8 +41,10 @@ func (m *Message) open(line []byte, f Format, outermost bool) (ok bool) {
 		return f != Syslog
 	}
 	text := h.message
-	if inner, count := cutRepeat(text); count > 0 {
-		text, m.Count = inner, min(m.Count*count, maxRepeat)
+	if first := at(text, 0); first == 'm' || first == ' ' {
+		if inner, count := cutRepeat(text); count > 0 {
+			text, m.Count = inner, min(m.Count*count, maxRepeat)
+		}
 	}
 	if stream, selected := cutPrefix(h.host, "container/"); selected && outermost {
 		m.Stderr, _, _ = cutStream(stream)

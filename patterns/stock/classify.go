@@ -27,7 +27,7 @@ func classify(m *patterns.Match) (_ lineKind, connection uint32) {
 	switch name := m.File.Name; {
 	case m.Message == nil: // an earlier version of the file, or a user's own
 	case name == "openssh":
-		return closingIf(bytes.HasSuffix(m.Message, preauth)), identify(m.Addr, pidOrPort(m))
+		return closingIf(endsInPreauth(m.Message)), identify(m.Addr, pidOrPort(m))
 	case name == "dropbear":
 		return classifyDropbear(m)
 	case name == "postfix" && bytes.Contains(m.Message, []byte(": SASL ")):
@@ -48,7 +48,10 @@ func classify(m *patterns.Match) (_ lineKind, connection uint32) {
 	return classifyWholeLine(m)
 }
 
-var preauth = []byte(" [preauth]")
+func endsInPreauth(text []byte) bool {
+	const end = " [preauth]"
+	return len(text) >= len(end) && string(text[len(text)-len(end):]) == end
+}
 
 func closingIf(isClosing bool) lineKind {
 	if isClosing {
@@ -67,7 +70,7 @@ func classifyWholeLine(m *patterns.Match) (lineKind, uint32) {
 	if !bytes.HasPrefix(rest, []byte("]: ")) {
 		return alone, 0
 	}
-	return closingIf(m.File.Name == "openssh" && bytes.HasSuffix(m.Line, preauth)), identify(m.Addr, pid)
+	return closingIf(m.File.Name == "openssh" && endsInPreauth(m.Line)), identify(m.Addr, pid)
 }
 
 func classifyDropbear(m *patterns.Match) (lineKind, uint32) {

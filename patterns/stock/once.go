@@ -14,7 +14,7 @@ const (
 	onceVersion = 1
 	// maxOpen is well above the 100 unauthenticated connections that sshd allows by default.
 	maxOpen     = 256
-	onceBuckets = 8 * maxOpen
+	onceBuckets = 32 * maxOpen
 )
 
 // Once keeps one attempt from counting twice, where no expression can tell. sshd

@@ -33,7 +33,8 @@ func (a *ipv6) addr() netip.Addr {
 }
 
 func (r *Readings) readIPv6(line []byte, pos int) int {
-	if continuesIPv6(line, pos) {
+	const firstGroup = len("ffff:")
+	if !slices.Contains(line[pos:min(pos+firstGroup, len(line))], ':') || continuesIPv6(line, pos) {
 		return 0
 	}
 	found := r[:0]

@@ -1,11 +1,13 @@
 package linear
 
 import (
+	"bytes"
 	"math"
 	"net/netip"
 	"unicode/utf8"
 
 	"github.com/nftward/nftward/patterns/internal/address"
+	"github.com/nftward/nftward/patterns/internal/syntax"
 )
 
 // A step, or a byte passed over, burns one unit of fuel. The allowance costs
@@ -135,22 +137,38 @@ func (c *chain) least(run *inst, pos int) int {
 	return c.run(run.set, pos, run.min, run.min)
 }
 
+// most returns the end of the longest form of a run.
+func (c *chain) most(run *inst, pos int) int {
+	rest := c.line[pos:]
+	switch {
+	case run.max != syntax.Unbounded && run.max < len(rest):
+	case run.set.any:
+		return len(c.line)
+	case run.set.allBut >= 0:
+		if n := bytes.IndexByte(rest, byte(run.set.allBut)); n >= 0 {
+			rest = rest[:n]
+		}
+		c.fuel -= len(rest) / 4
+		return pos + len(rest)
+	}
+	return c.run(run.set, pos, 0, run.max)
+}
+
 // greedy tries what follows a run at each of its lengths, longest first.
 func (c *chain) greedy(run *inst, pos int) bool {
-	lo, hi, next := c.least(run, pos), len(c.line), run.next
+	lo, next := c.least(run, pos), run.next
 	if lo == failed {
 		return false
 	}
-	if !run.isDotStar() {
-		hi = c.run(run.set, pos, 0, run.max)
-	}
+	hi := c.most(run, pos)
 	if next.op == opText {
 		for {
 			at := next.text.LastIndex(c.line, lo, hi)
 			if c.fuel -= (hi - max(at, lo)) / 4; at < 0 {
 				return false
 			}
-			if c.try(next.next, at+next.text.Len()) {
+			end := at + next.text.Len()
+			if c.fuel--; next.next.first.admits(c.line, end) && c.try(next.next, end) {
 				return true
 			}
 			hi = at - 1

@@ -2,6 +2,7 @@ package linear
 
 import (
 	"slices"
+	"unicode"
 	"unicode/utf8"
 
 	"github.com/nftward/nftward/patterns/internal/syntax"
@@ -65,10 +66,11 @@ func (s byteSet) union(t byteSet) byteSet {
 // A charSet is a class made quick to test. A byte that is not UTF-8 counts as
 // the character U+FFFD.
 type charSet struct {
-	ascii [256]bool // false for bytes that are not ASCII
-	any   bool
-	class syntax.Class
-	first byteSet
+	ascii  [256]bool // false for bytes that are not ASCII
+	any    bool
+	allBut rune // the ASCII character that alone is missing, or -1
+	class  syntax.Class
+	first  byteSet
 }
 
 // charSets lets steps share equal sets, which keeps those in the cache.
@@ -81,7 +83,10 @@ func (sets charSets) intern(class syntax.Class) *charSet {
 			return s
 		}
 	}
-	s := &charSet{class: class, any: class.IsAny(), first: first}
+	s := &charSet{class: class, any: class.IsAny(), allBut: -1, first: first}
+	if len(class) == 2 && class[0].Lo == 0 && class[0].Hi+2 == class[1].Lo && class[1].Lo <= utf8.RuneSelf && class[1].Hi == unicode.MaxRune {
+		s.allBut = class[0].Hi + 1
+	}
 	sets[first] = append(sets[first], s)
 	for b := range utf8.RuneSelf {
 		s.ascii[b] = s.first.has(byte(b))
