@@ -108,14 +108,18 @@ func cutDayAndClock(text []byte) ([]byte, bool) {
 
 // cutMonthFirst takes "Jan  5 10:00:00 " off text.
 func cutMonthFirst(text []byte) ([]byte, bool) {
-	if at(text, 3) != ' ' {
+	if at(text, 3) != ' ' || !isEnglishMonth(text[:3]) {
 		return nil, false
 	}
-	switch string(text[:3]) {
+	return cutDayAndClock(text[4:])
+}
+
+func isEnglishMonth(name []byte) bool {
+	switch string(name) {
 	case "Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec":
-		return cutDayAndClock(text[4:])
+		return true
 	}
-	return nil, false
+	return false
 }
 
 // cutWeekdayFirst takes "Mon Jan  5 10:00:00 2026 " off text.

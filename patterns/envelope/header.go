@@ -55,7 +55,7 @@ func cutPriority(line []byte) ([]byte, bool) {
 }
 
 // inName has the bytes of hosts' and programs' names, and inPlainName those that need no further look.
-var inName, inPlainName = bytesBut(`:[]"=,`), bytesBut(`:[]"=,.<(`)
+var inName, inPlainName = bytesBut(`:[]"=,`), bytesBut(`:[]"=,.<(/`)
 
 func bytesBut(others string) (set [256]bool) {
 	for c := range set {

@@ -27,7 +27,8 @@ type Message struct {
 // It is false for a line that may be a client's text after a newline: one that
 // starts with a tab or with eight spaces, or that lacks the header in the format Syslog.
 func (f Format) Open(line []byte) (m Message, ok bool) {
-	ok = m.open(trimEnd(line), f, true)
+	line = trimEnd(line)
+	ok = m.openUsual(line) || m.open(line, f, true)
 	return m, ok
 }
 
@@ -41,10 +42,8 @@ func (m *Message) open(line []byte, f Format, outermost bool) (ok bool) {
 		return f != Syslog
 	}
 	text := h.message
-	if first := at(text, 0); first == 'm' || first == ' ' {
-		if inner, count := cutRepeat(text); count > 0 {
-			text, m.Count = inner, min(m.Count*count, maxRepeat)
-		}
+	if inner, count := cutRepeat(text); count > 0 {
+		text, m.Count = inner, min(m.Count*count, maxRepeat)
 	}
 	if stream, selected := cutPrefix(h.host, "container/"); selected && outermost {
 		m.Stderr, _, _ = cutStream(stream)
