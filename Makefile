@@ -5,7 +5,7 @@ TEST_SERVERS = nginx-light openssh-server redis-server systemd systemd-journal-r
 GOLANGCI_LINT = bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 GOLANGCI_LINT_VERSION = v2.15.0
 
-.PHONY: api bench dist fuzz lint sizes soak test test-opensearch test-portable test-release
+.PHONY: api bench daemon-logs dist fuzz lint sizes soak test test-opensearch test-portable test-release
 
 # One package at a time, so that the kernel tests do not overlap.
 test:
@@ -47,6 +47,10 @@ bench:
 	@scripts/unpack-servers fail2ban python3-pyinotify sshguard
 	CGO_ENABLED=0 go build -o bin/bench/ ./examples/blocklistd ./examples/cidrmerge ./examples/netban ./examples/nftfw ./internal/bench/logcounter ./internal/bench/plainmerge ./internal/bench/setwriter
 	go test ./internal/bench -run '^$$' -bench '$(ROWS)' -benchtime 1x -timeout 1h -programs '$(CURDIR)/bin/bench' -scale $(SCALE) $(BENCHFLAGS)
+
+# Records the shipped patterns' fixtures again. DAEMONS chooses some by name.
+daemon-logs:
+	scripts/record-daemon-logs bookworm $(DAEMONS)
 
 # FUZZTIME for each target, and FUZZ to choose some by name.
 fuzz:

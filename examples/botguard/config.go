@@ -124,7 +124,7 @@ func newConfig(entries []ini.Entry) (*config, error) {
 		case set == nil:
 			c.notes = append(c.notes, unknownKey(e, slices.Sorted(maps.Keys(setters))))
 		case last[key] != i || e.Value == "":
-		case strings.ContainsAny(e.Value, "$`"):
+		case strings.ContainsAny(e.Value, "$`") && key != "LOG_FORMAT": // whose variables are nginx's
 			problems = append(problems, e.Invalid("the value itself, since no shell reads this file"))
 		default:
 			c.values[key] = e.Value

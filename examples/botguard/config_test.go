@@ -38,10 +38,12 @@ func TestEveryKey(t *testing.T) {
 		return botguard.Limit{Rate: botguard.Rate{Count: count, Per: per}, Burst: burst}
 	}
 	require.NotNil(t, c.guard.DNS.Resolver)
-	c.guard.DNS.Resolver, c.values = nil, nil
+	require.NotNil(t, c.logFormat)
+	c.guard.DNS.Resolver, c.logFormat, c.values = nil, nil, nil
 	require.Equal(t, &config{
 		guard: botguard.Options{
 			Interval: 30 * time.Second, PressureInterval: 20 * time.Second, NoAutoTune: true,
+			Proxies:     []netip.Prefix{netip.MustParsePrefix("192.0.2.1/32"), netip.MustParsePrefix("198.51.100.0/24")},
 			Thresholds:  botguard.Thresholds{Trip: 90, Clear: 80, Emergency: 400},
 			Connections: botguard.Limits{Suspect: limit(31, time.Second, 61), Grey: limit(6, time.Minute, 11), Pending: limit(16, time.Hour, 32)},
 			TTLs: botguard.TTLs{
@@ -113,6 +115,8 @@ func TestBadSettings(t *testing.T) {
 		"HTTP_BOT_TABLE='inet nftban'":   "without its family",
 		"HTTP_BOT_RESOLVER=dns.example":  "an address",
 		"HTTP_BOT_ACCESS_LOGS=/logs/[a":  "paths",
+		"HTTP_BOT_LOG_FORMAT=combined":   "no client",
+		"HTTP_BOT_PROXIES=cdn.example":   "addresses or prefixes",
 		"HTTP_BOT_LOG_LEVEL=loud":        "DEBUG, INFO",
 		"HTTP_BOTGUARD_ENABLED=sometime": "True or False",
 	} {

@@ -44,6 +44,13 @@ func TestAnUnreadableLogDoesNotStopTheGuard(t *testing.T) {
 
 	require.NoError(t, os.Remove(s.path("access.log")))
 	s.claimUntil("203.0.113.2", botguard.Ban)
+	s.eventually(func(c *assert.CollectT) {
+		resp, err := s.call(request{Verb: verbStatus})
+		require.NoError(c, err)
+		read := resp.Status.Logs[s.path("access.log")]
+		require.Positive(c, read.Matches)
+		require.False(c, read.LastLine.IsZero())
+	})
 	require.NoError(t, s.stop())
 }
 
