@@ -122,6 +122,18 @@ func TestTheFirstReleasesStateResumesExactly(t *testing.T) {
 	}
 }
 
+func TestChangingAPatternsJournalMissesNoEntry(t *testing.T) {
+	l := newLab(t)
+	l.journal(0, bystander)
+	for i, journal := range []string{"_UID=0 _COMM=sshd", "_UID=0"} {
+		l.write("etc/patterns.d/ssh.patterns", "journal = "+journal+"\nports = 22\nfailed from __IP__$\n")
+		result, err := l.Blacklist(t.Context(), BlacklistOptions{})
+		require.NoError(t, err)
+		require.Equal(t, 3*i, result.Counted)
+		l.journal(0, offender4)
+	}
+}
+
 func TestChangingAPatternsJournalRepeatsNoLine(t *testing.T) {
 	l := newLab(t)
 	for i, journal := range []string{"journal = _COMM=a\n", "journal = _COMM=b\n", ""} {
