@@ -30,7 +30,7 @@ func ParseFormat(text string) (*Format, error) {
 	if len(text) > longest {
 		return nil, errors.New("the log format is longer than 8 KiB")
 	}
-	pieces, err := parsePieces(text)
+	pieces, err := parsePieces(strings.ReplaceAll(text, "\u00a0", " ")) // as pasted from a web page
 	if err != nil {
 		return nil, err
 	}

@@ -127,7 +127,7 @@ func TestChangingAPatternsJournalMissesNoEntry(t *testing.T) {
 	l.journal(0, bystander)
 	for i, journal := range []string{"_UID=0 _COMM=sshd", "_UID=0"} {
 		l.write("etc/patterns.d/ssh.patterns", "journal = "+journal+"\nports = 22\nfailed from __IP__$\n")
-		result, err := l.Blacklist(t.Context(), BlacklistOptions{})
+		result, err := l.Blacklist(t.Context(), ScanOptions{})
 		require.NoError(t, err)
 		require.Equal(t, 3*i, result.Counted)
 		l.journal(0, offender4)

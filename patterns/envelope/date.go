@@ -124,14 +124,37 @@ func isEnglishMonth(name []byte) bool {
 
 // cutWeekdayFirst takes "Mon Jan  5 10:00:00 2026 " off text.
 func cutWeekdayFirst(text []byte) ([]byte, bool) {
-	if at(text, 3) != ' ' {
-		return nil, false
-	}
-	switch string(text[:3]) {
-	case "Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun":
+	if at(text, 3) == ' ' && isEnglishWeekday(text[:3]) {
 		if rest, ok := cutMonthFirst(text[4:]); ok && hasShape(rest, "9999 ") {
 			return rest[len("9999 "):], true
 		}
+	}
+	return nil, false
+}
+
+func isEnglishWeekday(name []byte) bool {
+	switch string(name) {
+	case "Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun":
+		return true
+	}
+	return false
+}
+
+// cutOtherTime takes off text the times that syslog-ng and journalctl write on request:
+// "2026 Jan  5 10:00:00 ", "Mon 2026-01-05 10:00:00 CET ", "1767607200.123 " and "[ 12.345] ".
+func cutOtherTime(text []byte) ([]byte, bool) {
+	switch {
+	case hasShape(text, "9999 "):
+		return cutMonthFirst(text[len("9999 "):])
+	case hasShape(text, "9999999999"):
+		seconds, rest, ok := bytes.Cut(text, space)
+		return rest, ok && (len(seconds) == 10 || isSeconds(seconds))
+	case at(text, 0) == '[':
+		seconds, rest, ok := bytes.Cut(text[1:], []byte("] "))
+		return rest, ok && isSeconds(seconds)
+	case at(text, 3) == ' ' && isEnglishWeekday(text[:3]) && hasShape(text[4:], isoDate+" "+clock+" "):
+		_, rest, ok := bytes.Cut(text[len("Mon "+isoDate+" "+clock+" "):], space)
+		return rest, ok
 	}
 	return nil, false
 }

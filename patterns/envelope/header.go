@@ -35,6 +35,9 @@ func (h *header) read(line []byte, foreignMonths bool) bool {
 		}
 		return h.readWords(rest) && (h.facility || h.host != nil && h.pid != 0)
 	}
+	if rest, ok := cutOtherTime(line); ok {
+		return h.readWords(rest) && h.host != nil && (h.pid != 0 || string(h.program) == "kernel")
+	}
 	if foreignMonths {
 		if rest, ok := cutForeignMonthFirst(line); ok {
 			return h.readWords(rest)
