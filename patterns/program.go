@@ -2,6 +2,7 @@ package patterns
 
 import (
 	"bytes"
+	"slices"
 	"strings"
 
 	"github.com/nftward/nftward/internal/diag"
@@ -42,7 +43,7 @@ func parseCount(value string) (string, *Problem) {
 // accepts reports whether a message may be from one of f's programs. One without
 // a program is from a log that the daemon has to itself.
 func (f *File) accepts(m *envelope.Message) bool {
-	return !(m.Stderr && f.StdoutOnly) &&
+	return (!m.Stderr || !f.StdoutOnly) &&
 		(m.ContainerID == nil || f.hasProgram([]byte(anyContainer))) &&
 		(m.Program == nil || f.hasProgram(m.Program))
 }
@@ -51,17 +52,8 @@ func (f *File) hasProgram(program []byte) bool {
 	if program[0] == '/' {
 		program = program[bytes.LastIndexByte(program, '/')+1:]
 	}
-	for _, name := range f.Programs {
-		if name == string(program) {
-			return true
-		}
-	}
-	for _, name := range f.Programs {
-		if matchesName(name, program) {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(f.Programs, func(name string) bool { return name == string(program) }) || // most are, and this is quicker
+		slices.ContainsFunc(f.Programs, func(name string) bool { return matchesName(name, program) })
 }
 
 // matchesName compares without regard to ASCII case. A * in name stands for any text.

@@ -144,10 +144,10 @@ func (d Dir) write(name, path string) error {
 // Update, it reports whether it changed anything.
 func (d Dir) Enable(name string) (bool, error) {
 	c, err := d.Look(name)
-	switch {
-	case c.State == Absent:
+	switch c.State {
+	case Absent:
 		return true, d.write(name, c.Path)
-	case c.State == Disabled:
+	case Disabled:
 		return true, os.Rename(c.Path+disabledSuffix, c.Path)
 	}
 	return false, err

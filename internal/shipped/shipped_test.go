@@ -66,7 +66,7 @@ func TestEnableAndDisableKeepEdits(t *testing.T) {
 	require.Equal(t, Current, c.State)
 	require.Contains(t, string(c.text), "\nports = 22,2222\n")
 
-	edited := append(c.text, "mine __IP__\n"...)
+	edited := []byte(string(c.text) + "mine __IP__\n")
 	require.NoError(t, os.WriteFile(c.Path, edited, 0o600))
 	require.False(t, changes(t, d.Update, "dropbear"))
 	require.True(t, changes(t, d.Disable, "dropbear"))

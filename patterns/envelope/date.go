@@ -192,7 +192,7 @@ func isMonth(name []byte) bool {
 			return false
 		}
 	}
-	return foreign && !(letters && others) || letters && !others
+	return letters && !others || foreign && !letters
 }
 
 var inBracketedTime = byteSet("0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ .,:/+-")
