@@ -32,7 +32,7 @@ func fill(page string, parts map[string]string) (string, error) {
 	return page, nil
 }
 
-// hardware names the machine, or after a partial run elsewhere, each machine's rows.
+// hardware names the machine of most rows, and after a partial run elsewhere, the other rows with theirs.
 func (all figures) hardware() string {
 	rows := map[string][]string{}
 	for scale, named := range all {
@@ -43,13 +43,14 @@ func (all figures) hardware() string {
 			rows[f.Machine] = append(rows[f.Machine], name)
 		}
 	}
+	machines := slices.Sorted(maps.Keys(rows))
+	slices.SortStableFunc(machines, func(a, b string) int { return len(rows[b]) - len(rows[a]) })
 	var text strings.Builder
-	for _, machine := range slices.Sorted(maps.Keys(rows)) {
-		if len(rows) == 1 {
-			return machine + ".\n"
+	for i, machine := range machines {
+		if i > 0 {
+			fmt.Fprintf(&text, "\nExcept %s: ", strings.Join(slices.Sorted(slices.Values(rows[machine])), ", "))
 		}
-		slices.Sort(rows[machine])
-		fmt.Fprintf(&text, "- %s: %s.\n", machine, strings.Join(rows[machine], ", "))
+		text.WriteString(machine + ".\n")
 	}
 	return text.String()
 }

@@ -67,7 +67,7 @@ func TestPartialRunKeepsTheRest(t *testing.T) {
 		"| 300 ms | <peer> | 30 s | within 250 ms | 100× | **missed** (time) |",
 		"| 100× |  | not run |",
 		"| 10× | 600 ms, 150 MiB | 12× | 5× | <peer> | 12× | 5×, in 1.5× | met |",
-		"- Two: Merge/routes/iprange at 10×.",
+		"One.\n\nExcept Merge/routes/iprange at 10×: Two.",
 		"The last word.",
 	} {
 		assert.Contains(t, read(t, path), want)
