@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"io"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -218,18 +217,35 @@ func (p *fileParser) finish() Problems {
 	return problems
 }
 
-// orAbsolute stands between the paths of a "file =". The slash keeps a name such as "this or that.log" whole.
-var orAbsolute = regexp.MustCompile(`(?i)["']?[ \t]+or[ \t]+["']?/`)
-
-// parseGlobs returns all the paths too, if there are several.
+// parseGlobs returns all the paths too, if there are several. Only an absolute
+// path follows "or", which keeps a name such as "this or that.log" whole.
 func parseGlobs(value string) (first string, all []string) {
-	if all = orAbsolute.Split(value, -1); len(all) == 1 {
+	start := 0
+	for i := range len(value) {
+		if value[i] != '/' {
+			continue
+		}
+		if path, ok := cutOr(value[start:i]); ok {
+			all, start = append(all, path), i
+		}
+	}
+	if all == nil {
 		return value, nil
 	}
-	for i := range all[1:] {
-		all[i+1] = "/" + all[i+1]
-	}
+	all = append(all, value[start:])
 	return all[0], all
+}
+
+// cutOr takes the word "or" off the end of text, with the spaces and quotes around it.
+func cutOr(text string) (path string, ok bool) {
+	const blanks, quotes = " \t", `"'`
+	text = strings.TrimRight(text, quotes)
+	word := strings.TrimRight(text, blanks)
+	start := strings.LastIndexAny(word, blanks)
+	if word == text || start < 0 || !strings.EqualFold(word[start+1:], "or") {
+		return "", false
+	}
+	return strings.TrimRight(word[:start], blanks+quotes), true
 }
 
 // settingValue removes a trailing comment, spaces and quotes.
