@@ -120,6 +120,12 @@ func TestNoHeaderShiftsTheClient(t *testing.T) {
 	}
 }
 
+func TestAFormatPastedWithNoBreakSpaces(t *testing.T) {
+	format, err := ParseFormat("$remote_addr\u00a0$msec $status $request_method $uri")
+	require.NoError(t, err)
+	require.Equal(t, []Request{agentless}, requests(t, Parser{Format: format}, "203.0.113.1 1769860800 404 GET /a"))
+}
+
 func TestBadFormats(t *testing.T) {
 	for format, cause := range map[string]string{
 		"combined":                            "no client",
