@@ -16,11 +16,11 @@ import (
 type tally struct {
 	v4 map[uint32]int
 	v6 map[[16]byte]int
-	// recent counts in front of v4, each address in the one slot that its hash picks.
-	recent [1 << recentBits]struct{ key, count uint32 }
+	// slots count in front of v4. Each belongs to the first address whose hash picks it.
+	slots [1 << slotBits]struct{ key, count uint32 }
 }
 
-const recentBits = 15
+const slotBits = 15
 
 type addressCount struct {
 	Address netip.Addr `json:"addr"`
@@ -34,7 +34,7 @@ func (t *tally) add(addr netip.Addr, n int) {
 	if addr.Is4() {
 		bits := addr.As4()
 		key := binary.BigEndian.Uint32(bits[:])
-		slot := &t.recent[key*0x9e3779b1>>(32-recentBits)]
+		slot := &t.slots[key*0x9e3779b1>>(32-slotBits)]
 		if slot.count == 0 || slot.key == key && slot.count < 1<<31 {
 			slot.key, slot.count = key, slot.count+uint32(n)
 		} else {
@@ -47,12 +47,12 @@ func (t *tally) add(addr netip.Addr, n int) {
 
 // sorted puts most matches first, and equal counts in order of address.
 func (t *tally) sorted() []addressCount {
-	for _, slot := range &t.recent {
+	for _, slot := range &t.slots {
 		if slot.count > 0 {
 			t.v4[slot.key] += int(slot.count)
 		}
 	}
-	clear(t.recent[:])
+	clear(t.slots[:])
 	counts := make([]addressCount, 0, len(t.v4)+len(t.v6))
 	for key, n := range t.v4 {
 		var bits [4]byte
