@@ -107,6 +107,31 @@ func TestStockPatternsReadTheJournal(t *testing.T) {
 	}
 }
 
+// Under load journald cannot look up a process that has logged and gone.
+func TestStockOpenSSHCountsEntriesThatLackTheirProcess(t *testing.T) {
+	file, err := stock.Load("openssh")
+	require.NoError(t, err)
+	m, err := patterns.New([]*patterns.File{file}, patterns.Options{})
+	require.NoError(t, err)
+	d := newJournalDir(t)
+	c := started(t, Journal{Directory: d.dir, Matches: file.Journal.Args()})
+	const connections = 8
+	for i := range connections {
+		d.add("a", []string{
+			"_UID=0", "_TRANSPORT=syslog", fmt.Sprint("_PID=", 100+i), "SYSLOG_IDENTIFIER=sshd-session",
+			fmt.Sprintf("MESSAGE=Connection closed by authenticating user root 203.0.113.7 port %d [preauth]", 4700+i),
+		})
+	}
+	var once stock.Once
+	count := 0
+	for match := range m.Scan([]byte(c.read())) {
+		if once.Counts(match) {
+			count += match.Count
+		}
+	}
+	require.Equal(t, connections, count)
+}
+
 func TestJournalResumes(t *testing.T) {
 	d := newJournalDir(t)
 	history := d.log("a", "history")
