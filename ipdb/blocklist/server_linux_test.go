@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"os"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -173,6 +174,19 @@ func TestTypesOfMessage(t *testing.T) {
 	}
 }
 
+// copiesOf counts this process's descriptors for the same file as fd, fd included.
+// A count of all descriptors would vary, since the server's spare one comes and goes.
+func copiesOf(fd int) (n int) {
+	file, _ := os.Readlink("/proc/self/fd/" + strconv.Itoa(fd))
+	entries, _ := os.ReadDir("/proc/self/fd")
+	for _, e := range entries {
+		if target, err := os.Readlink("/proc/self/fd/" + e.Name()); err == nil && target == file {
+			n++
+		}
+	}
+	return n
+}
+
 func TestBadMessagesAreCountedAndClosed(t *testing.T) {
 	var log bytes.Buffer
 	r := newRig(t, blocklist.ServerOptions{Logger: slog.New(slog.NewTextHandler(&log, nil))})
@@ -219,7 +233,6 @@ func TestBadMessagesAreCountedAndClosed(t *testing.T) {
 		{&want.NoPeer, with(12, 1<<31), []int{udp}},
 		{&want.Reported, good, []int{udp}},
 	}
-	open := reporttest.OpenFiles(t, "self")
 	for range 5 {
 		for i, c := range cases {
 			require.NoError(t, r.Send(c.message, c.fds...))
@@ -228,7 +241,11 @@ func TestBadMessagesAreCountedAndClosed(t *testing.T) {
 			require.EventuallyWithT(t, func(t *assert.CollectT) { assert.Equal(t, want, r.Stats()) }, nstest.Patience, time.Millisecond, "case %d", i)
 		}
 	}
-	eventually(t, func() bool { return reporttest.OpenFiles(t, "self") <= open })
+	for i, c := range cases {
+		for _, fd := range slices.Compact(c.fds) {
+			require.Eventually(t, func() bool { return copiesOf(fd) == 1 }, nstest.Patience, time.Millisecond, "case %d stays open", i)
+		}
+	}
 	r.stop()
 	assert.Equal(t, 7, strings.Count(log.String(), "\n"), "one line for each cause:\n%s", &log)
 }
