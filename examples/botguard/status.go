@@ -4,9 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"net/netip"
-	"slices"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -15,7 +13,7 @@ import (
 
 	"github.com/nftward/nftward/botguard"
 	"github.com/nftward/nftward/examples/internal/cli"
-	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/examples/internal/service"
 )
 
 func statusCommand(g *globals) *cobra.Command {
@@ -70,9 +68,8 @@ func printStatus(w io.Writer, s *status) {
 	fmt.Fprintf(w, "ticks\t%d; suspects %d\n", st.Ticks, st.Suspects)
 	fmt.Fprintf(w, "lookups\tverified %d, failed %d, no name %d, no answer %d, queued %d\n", st.DNS.Verified, st.DNS.Failed, st.DNS.NoPTR, st.DNS.Timeouts, st.DNS.Queued)
 	fmt.Fprintf(w, "signals\t%d; skipped %d\n", st.Signals, st.BadSignals)
-	for _, name := range slices.Sorted(maps.Keys(s.Logs)) {
-		l := s.Logs[name]
-		fmt.Fprintf(w, "log\t%s: lines read %s, matched %s\n", diag.Escape(name), countText(l.Lines, l.LastLine), countText(l.Matches, l.LastMatch))
+	for _, line := range service.ActivityLines(s.Logs) {
+		fmt.Fprintf(w, "log\t%s\n", line)
 	}
 	fmt.Fprintln(w, "\nSTATE\tNOW\tENTERED")
 	for state := botguard.Pending; state <= botguard.Emergency; state++ {
@@ -91,13 +88,6 @@ func countOf(c botguard.StateCounts, state botguard.State) uint64 {
 		botguard.Unknown: c.Unknown, botguard.Pending: c.Pending, botguard.Allow: c.Allow,
 		botguard.Grey: c.Grey, botguard.Ban: c.Ban, botguard.Emergency: c.Emergency,
 	}[state]
-}
-
-func countText(lines uint64, last time.Time) string {
-	if lines == 0 {
-		return "0"
-	}
-	return fmt.Sprintf("%d (last %s)", lines, stamp(last))
 }
 
 func stamp(t time.Time) string { return t.Local().Format(time.DateTime) }
