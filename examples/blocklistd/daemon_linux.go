@@ -117,7 +117,7 @@ func (d *daemon) start(ctx context.Context, w *service.Workers, store *sqlite.St
 			return errors.Join(problems, errBadRules)
 		}
 		return problems
-	})
+	}, nil)
 	w.OnReload(d.reload)
 	w.Go(server.Run, d.policy.Run, endpoint.Run, fleet.Run, d.enforce)
 	w.GoLast(d.enforceLastReports)

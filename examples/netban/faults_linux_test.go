@@ -5,6 +5,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"os"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -161,12 +162,19 @@ func TestStateDeletedWhileRunning(t *testing.T) {
 	l.drops(visitor, attacker)
 }
 
+// healthyStatus matches all that status prints when count lines were read, and all matched.
+func (l *lab) healthyStatus(count string) *regexp.Regexp {
+	return regexp.MustCompile(`^Problems: none\nLog ` + regexp.QuoteMeta(l.path("auth.log")) +
+		` or journal: .*: lines read ` + count + `, matched ` + count + `\n$`)
+}
+
 func TestStateDeletedForGood(t *testing.T) {
 	l := newLab(t, ownTable)
 	l.start()
 	l.fail(5, attacker)
 	l.drops(attacker)
-	assert.Equal(t, "Problems: none\n", l.run("status"))
+	l.await("the lines in the status", func() bool { return strings.Contains(l.run("status"), "matched 5") })
+	assert.Regexp(t, l.healthyStatus(`5 \(last [-\d :]{19}\)`), l.run("status"))
 
 	l.expect("nothing is saved any more", func() {
 		require.NoError(t, l.process.Process.Signal(unix.SIGSTOP))
@@ -218,7 +226,7 @@ func TestAFailedWatchOfTheASDatabaseIsRetried(t *testing.T) {
 	l.expect("watching the AS database", func() { require.NoError(t, os.Remove(l.path("as.tsv"))) })
 	l.write("as.tsv", asTable)
 	l.expect("loaded the AS database again", giveBack)
-	l.await("no problems", func() bool { return l.run("status") == "Problems: none\n" })
+	l.await("no problems", func() bool { return l.healthyStatus("0").MatchString(l.run("status")) })
 }
 
 func TestLeftoversAreRemoved(t *testing.T) {

@@ -104,7 +104,8 @@ func statusCommand() *cobra.Command {
 		Use:   "status [CONFIG.ini]",
 		Short: "ask the running netban whether it protects",
 		Long: `List whatever keeps the running netban from counting, banning, saving or sharing.
-It fails if there is anything, or netban is not running.`,
+It fails if there is anything, or netban is not running. It also shows the lines
+read and matched in each log.`,
 		Example: "  netban status",
 	}
 	return configured(cmd, 0, func(c *config, _ []string) error { return service.Status(cmd.OutOrStdout(), c.stateDir) })

@@ -10,6 +10,7 @@ import (
 	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/examples/internal/share"
 	"github.com/nftward/nftward/ipdb"
+	"github.com/nftward/nftward/ipdb/logcount"
 	"github.com/nftward/nftward/ipdb/netban"
 	"github.com/nftward/nftward/ipdb/sqlite"
 )
@@ -24,6 +25,8 @@ type modules struct {
 	endpoint *metrics.Endpoint
 	store    ipdb.Store     // nil if only a search cluster has evidence
 	checks   []func() error // what the status command asks
+
+	activity func() map[string]logcount.Activity // nil if no log is read
 }
 
 // startModules opens the modules. They run only if all is open, so a start that fails has changed no ban.
@@ -60,7 +63,7 @@ func (d *daemon) startModules(ctx context.Context, w *service.Workers, store *sq
 			service.WarnOfLeftover(ctx, m.log, table)
 		}
 	}
-	w.ServeStatus(m.stateDir, m.problems)
+	w.ServeStatus(m.stateDir, m.problems, m.activity)
 	w.Go(m.endpoint.Run, func(context.Context) error {
 		m.log.Info("ready")
 		d.Ready()
@@ -110,7 +113,8 @@ func (m *modules) openLocal() error {
 	if err != nil {
 		return err
 	}
-	m.endpoint.Sources(counter.Activity)
+	m.activity = counter.Activity
+	m.endpoint.Sources(m.activity)
 	m.workers.Go(func(ctx context.Context) error {
 		if err := counter.Run(ctx); err != nil {
 			return fmt.Errorf("follow %v: %w", logs, err)

@@ -7,6 +7,8 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+
+	"github.com/nftward/nftward/internal/intake"
 )
 
 var errNeedsLinux = errors.New("the service needs Linux")
@@ -24,7 +26,7 @@ func Locked(string) bool { return false }
 func Status(io.Writer, string) error { return errNeedsLinux }
 
 // ServeStatus does nothing, since no daemon runs here.
-func (*Workers) ServeStatus(string, func() error) {}
+func (*Workers) ServeStatus(string, func() error, func() map[string]intake.Activity) {}
 
 // WarnOfLeftover does nothing, since there are no tables here.
 func WarnOfLeftover(context.Context, *slog.Logger, string) {}

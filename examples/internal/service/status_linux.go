@@ -16,6 +16,7 @@ import (
 
 	"github.com/nftward/nftward/internal/backoff"
 	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/internal/intake"
 )
 
 const (
@@ -33,8 +34,8 @@ func statusAddress(state string) *net.UnixAddr {
 }
 
 // ServeStatus adds a worker that answers [Status] for the daemon with this state
-// path, with what problems returns.
-func (w *Workers) ServeStatus(state string, problems func() error) {
+// path, with what problems and logs return. A daemon that reads no log passes nil.
+func (w *Workers) ServeStatus(state string, problems func() error, logs func() map[string]intake.Activity) {
 	listener, err := net.ListenUnix("unix", statusAddress(state))
 	if err != nil { // any user can take the name, which must not stop the bans
 		w.daemon.Log.Warn("the status command will get no answer", "error", err)
@@ -48,7 +49,7 @@ func (w *Workers) ServeStatus(state string, problems func() error) {
 			conn, err := listener.AcceptUnix()
 			if err == nil {
 				delay.Reset()
-				answer(conn, problems())
+				answer(conn, problems(), logs)
 			} else if !delay.Wait(ctx) { // as when descriptors have run out
 				return nil
 			}
@@ -56,7 +57,7 @@ func (w *Workers) ServeStatus(state string, problems func() error) {
 	})
 }
 
-func answer(conn *net.UnixConn, problems error) {
+func answer(conn *net.UnixConn, problems error, logs func() map[string]intake.Activity) {
 	defer conn.Close()
 	if !trusted(conn, os.Geteuid()) {
 		return
@@ -68,6 +69,11 @@ func answer(conn *net.UnixConn, problems error) {
 			if line = "  " + diag.Escape(line) + "\n"; !strings.Contains(text, line) {
 				text += line
 			}
+		}
+	}
+	if logs != nil {
+		for _, line := range ActivityLines(logs()) {
+			text += "Log " + line + "\n"
 		}
 	}
 	_ = conn.SetDeadline(time.Now().Add(statusTimeout))
@@ -85,8 +91,8 @@ func trusted(conn *net.UnixConn, user int) (ok bool) {
 	return ok
 }
 
-// Status prints the problems of the daemon with this state path. It returns an
-// error if there are any, or the daemon does not answer.
+// Status prints the problems and logs of the daemon with this state path. It
+// returns an error if there are problems, or the daemon does not answer.
 func Status(w io.Writer, state string) error {
 	conn, err := net.DialUnix("unix", nil, statusAddress(state))
 	if err != nil {
@@ -106,7 +112,7 @@ func Status(w io.Writer, state string) error {
 	case len(text) == 0:
 		return errors.New("the service gave no answer; run this as root")
 	}
-	if _, err := w.Write(text); err != nil || string(text) == noProblems {
+	if _, err := w.Write(text); err != nil || strings.HasPrefix(string(text), noProblems) {
 		return err
 	}
 	return errors.New("the service does not protect as it should")
