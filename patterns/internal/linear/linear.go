@@ -6,6 +6,9 @@
 // real lines, but a crafted one could keep it busy for long, so it gets fuel in
 // proportion to the line. When that runs out, the NFA, which is slower but
 // never goes back, gives the answer.
+//
+// A [Capturing] is built from the same steps. It reports groups and takes any
+// expression, and stays linear for all but back-references and some look-aheads.
 package linear
 
 import (
@@ -53,6 +56,10 @@ func unanchored(tree *syntax.Node) *syntax.Node {
 	if seq := tree.Sequence(); len(seq) > 0 && (seq[0].Op == syntax.Begin || isDotStar(seq[0])) {
 		return tree
 	}
+	return afterAnything(tree)
+}
+
+func afterAnything(tree *syntax.Node) *syntax.Node {
 	dot := &syntax.Node{Op: syntax.Char, Class: syntax.AnyChar}
 	skip := &syntax.Node{Op: syntax.Repeat, Subs: []*syntax.Node{dot}, Max: syntax.Unbounded, Lazy: true}
 	return &syntax.Node{Op: syntax.Concat, Subs: []*syntax.Node{skip, tree}}

@@ -25,6 +25,18 @@ const (
 	opRun    // min to max characters of set, where giving some back cannot help
 	opGreedy // the same, longest first
 	opLazy   // the same, shortest first
+
+	// Only a Capturing has these.
+	opLineBegin // ^ at any line
+	opLineEnd   // $ at any line
+	opLastEnd   // $, also before a final newline
+	opSave      // notes the position in slot
+	opProgress  // next if the position has moved from that in slot, else alt
+	opLook      // alt must match from min characters back; then next, from here
+	opNotLook   // the same, but alt must not match
+	opAtomic    // alt's first match, then next
+	opBackref   // the text between slot and slot+1
+	opIfSet     // next if the group at slot has matched, else alt
 )
 
 // An inst is one step of a program.
@@ -36,13 +48,21 @@ type inst struct {
 	min, max  int
 	text      literal.Text
 	first     byteSet // what the line can hold where a match from here starts
+
+	slot     int
+	foldCase bool // opBackref
+	// varies means that a match from here depends on what was captured, or for
+	// opSave that it captures such a thing.
+	varies bool
+	ahead  *inst // for a run: the opText after it, if only opSaves lie between
 }
 
 type program struct {
 	start *inst
 	insts []*inst
 	sets  charSets
-	fuse  bool // whether to join characters into texts and runs, for the chain
+	fuse  bool   // whether to join characters into texts and runs, for the chain
+	slots *slots // nil unless it is a Capturing's
 }
 
 func compile(tree *syntax.Node, sets charSets, fuse bool) *program {
@@ -67,9 +87,9 @@ func (p *program) node(n *syntax.Node, next *inst) *inst {
 	case syntax.Address:
 		return p.add(inst{op: opAddress, next: next})
 	case syntax.Begin:
-		return p.add(inst{op: opBegin, next: next})
+		return p.add(inst{op: [...]op{opBegin, opBegin, opLineBegin}[n.Anchor], next: next})
 	case syntax.End:
-		return p.add(inst{op: opEnd, next: next})
+		return p.add(inst{op: [...]op{opEnd, opLastEnd, opLineEnd}[n.Anchor], next: next})
 	case syntax.Boundary:
 		in := inst{op: opBoundary, set: p.sets.intern(n.Class), next: next}
 		if n.Negate {
@@ -85,10 +105,11 @@ func (p *program) node(n *syntax.Node, next *inst) *inst {
 	case syntax.Repeat:
 		return p.repeat(n, next)
 	case syntax.Concat, syntax.Capture:
-		return p.sequence(n.Sequence(), next)
-	default:
-		panic("linear: the expression needs backtracking")
+		if p.slots == nil {
+			return p.sequence(n.Sequence(), next)
+		}
 	}
+	return p.capturingNode(n, next)
 }
 
 func (p *program) sequence(seq []*syntax.Node, next *inst) *inst {
@@ -133,7 +154,7 @@ func (p *program) repeat(n *syntax.Node, next *inst) *inst {
 	}
 	// optional makes split a choice between one more turn and leaving.
 	optional := func(split, then *inst) *inst {
-		split.next, split.alt = p.node(body, then), next
+		split.next, split.alt = p.turn(n, then, next), next
 		if n.Lazy {
 			split.next, split.alt = split.alt, split.next
 		}
@@ -171,12 +192,15 @@ func (p *program) lookAhead() {
 	}
 }
 
-var addressStarts = bytesOf(address.Starts)
+var (
+	addressStarts = bytesOf(address.Starts)
+	anything      = firstBytes(syntax.AnyChar).union(onlyEnd)
+)
 
 func (in *inst) starts() byteSet {
 	switch in.op {
 	case opMatch:
-		return firstBytes(syntax.AnyChar).union(onlyEnd)
+		return anything
 	case opChar:
 		return in.set.first
 	case opText:
@@ -185,7 +209,13 @@ func (in *inst) starts() byteSet {
 		return addressStarts
 	case opEnd:
 		return onlyEnd
-	case opSplit:
+	case opLineEnd, opLastEnd:
+		return bytesOf("\n").union(onlyEnd)
+	case opBackref:
+		return anything
+	case opAtomic:
+		return in.alt.first
+	case opSplit, opProgress, opIfSet:
 		return in.next.first.union(in.alt.first)
 	case opRun, opGreedy, opLazy:
 		if in.min > 0 {
@@ -207,6 +237,12 @@ func (in *inst) holds(line []byte, pos int) bool {
 		return pos == 0
 	case opEnd:
 		return pos == len(line)
+	case opLineBegin:
+		return pos == 0 || line[pos-1] == '\n'
+	case opLineEnd:
+		return pos == len(line) || line[pos] == '\n'
+	case opLastEnd:
+		return pos == len(line) || pos == len(line)-1 && line[pos] == '\n'
 	default:
 		return (in.set.endsAt(line, pos) != (in.set.widthAt(line, pos) > 0)) == (in.op == opBoundary)
 	}

@@ -110,6 +110,9 @@ func (s *charSet) widthAt(line []byte, pos int) int {
 
 // endsAt reports whether the character before pos is in s.
 func (s *charSet) endsAt(line []byte, pos int) bool {
+	if pos > 0 && line[pos-1] < utf8.RuneSelf {
+		return s.ascii[line[pos-1]]
+	}
 	r, width := utf8.DecodeLastRune(line[:pos])
 	return width > 0 && s.class.Contains(r)
 }

@@ -1,23 +1,25 @@
 package syntax
 
-import (
-	"fmt"
-	"strings"
+import "strings"
+
+// maxDepth limits the nesting of groups.
+const maxDepth = 100
+
+// limits bound one expression.
+type limits struct {
+	length int // bytes
+	size   int // nodes, with counted repeats written out
+}
+
+var (
+	patternLimits = limits{length: 16 << 10, size: 20_000}
+	// People's filters list thousands of user agents in one expression.
+	plainLimits = limits{length: 256 << 10, size: 300_000}
 )
 
-// Limits on one expression.
-const (
-	maxLength = 16 << 10 // bytes
-	maxDepth  = 100      // of nested groups
-	maxSize   = 20_000   // nodes, with counted repeats written out
-)
-
-// check refuses a well-formed tree that is too large or yields no single address.
+// check refuses a well-formed tree that yields no single address.
 func check(tree *Node, text string) *Error {
 	switch fewest, most := addresses(tree); {
-	case tree.Size() > maxSize:
-		return &Error{fmt.Sprintf("with its repeats written out, the expression has more than %d parts", maxSize),
-			"use * or + in place of large counts"}
 	case most == 0 && strings.Contains(text, "<HOST>"):
 		return &Error{"the expression has no " + Placeholder, "write it in place of <HOST>"}
 	case most == 0:
@@ -56,13 +58,15 @@ func addresses(n *Node) (fewest, most int) {
 
 // Size counts nodes, with counted repeats written out. It stops just above the
 // most that Parse accepts, so that it cannot overflow.
-func (n *Node) Size() int {
-	total := 0
+func (n *Node) Size() int { return n.sizeUpTo(patternLimits.size) }
+
+func (n *Node) sizeUpTo(limit int) int {
+	var total int64
 	for _, sub := range n.Subs {
-		total += sub.Size()
+		total += int64(sub.sizeUpTo(limit))
 	}
 	if n.Op == Repeat {
-		total *= max(n.Min+1, n.Max)
+		total *= int64(max(n.Min+1, n.Max))
 	}
-	return min(total, maxSize) + 1
+	return int(min(total, int64(limit))) + 1
 }

@@ -18,6 +18,8 @@ type Class []Range
 // AnyChar is the class of the dot. A line holds no newline to leave out.
 var AnyChar = Class{{0, unicode.MaxRune}}
 
+var notNewline = Class{{'\n', '\n'}}.Negated()
+
 // Contains reports whether r is in c.
 func (c Class) Contains(r rune) bool { return c.Covers(Range{r, r}) }
 

@@ -9,8 +9,8 @@ import (
 	"github.com/nftward/nftward/internal/diag"
 )
 
-// flags holds the inline flags that matter to a single line: m and s do not.
-type flags struct{ foldCase, verbose, ascii bool }
+// flags holds the inline flags. The last two matter only to ParsePlain.
+type flags struct{ foldCase, verbose, ascii, multiline, dotAll bool }
 
 // group parses what follows an opening parenthesis.
 func (p *parser) group(at string) *Node {
@@ -27,9 +27,9 @@ func (p *parser) group(at string) *Node {
 	case p.eat("!"):
 		return p.body(at, &Node{Op: Look, Negate: true})
 	case p.eat("<="):
-		return p.body(at, &Node{Op: Look, Behind: true})
+		return p.lookBehind(at, false)
 	case p.eat("<!"):
-		return p.body(at, &Node{Op: Look, Behind: true, Negate: true})
+		return p.lookBehind(at, true)
 	case p.eat("<"):
 		return p.fail(at, `"(?<" starts no group in Python's syntax`, "write (?P<name>...) or (?:...)")
 	case p.eat(">"):
@@ -54,6 +54,14 @@ func (p *parser) body(at string, group *Node) *Node {
 		p.fail(at, `"(" is not closed`, `add ")", or write \( for the character itself`)
 	}
 	return group
+}
+
+func (p *parser) lookBehind(at string, negate bool) *Node {
+	look := p.body(at, &Node{Op: Look, Behind: true, Negate: negate})
+	if _, fixed := look.Subs[0].Width(); p.plain && !fixed {
+		return p.fail(at, "the look-behind has no fixed length", "write one for each length")
+	}
+	return look
 }
 
 func (p *parser) capture(at string) *Node {
@@ -86,8 +94,11 @@ func (p *parser) define(at, name string) {
 
 func (p *parser) backref(at string, group int) *Node {
 	if group < 1 || group > len(p.closed) || !p.closed[group-1] {
-		return p.fail(at, "the reference names no group that has ended",
-			"refer to an earlier group, counting "+Placeholder+" as one")
+		remedy := "refer to an earlier group"
+		if !p.plain {
+			remedy += ", counting " + Placeholder + " as one"
+		}
+		return p.fail(at, "the reference names no group that has ended", remedy)
 	}
 	return &Node{Op: Backref, Group: group, FoldCase: p.flags.foldCase}
 }
@@ -113,9 +124,9 @@ func (p *parser) conditional(at string) *Node {
 // flagged parses (?:...), (?flags-flags:...) and (?flags).
 func (p *parser) flagged(at string) *Node {
 	outer := p.flags
-	on, off := p.span("aimsux", maxLength), ""
+	on, off := p.span("aimsux", len(p.rest)), ""
 	if p.eat("-") {
-		off = p.span("imsx", maxLength)
+		off = p.span("imsx", len(p.rest))
 	}
 	set := func(flag *bool, letter string) {
 		*flag = (*flag || strings.Contains(on, letter)) && !strings.Contains(off, letter)
@@ -123,6 +134,8 @@ func (p *parser) flagged(at string) *Node {
 	set(&p.flags.foldCase, "i")
 	set(&p.flags.verbose, "x")
 	set(&p.flags.ascii, "a")
+	set(&p.flags.multiline, "m")
+	set(&p.flags.dotAll, "s")
 	p.flags.ascii = p.flags.ascii && !strings.Contains(on, "u")
 
 	switch {

@@ -28,6 +28,16 @@ const (
 // Unbounded is the Max of a Repeat that has none.
 const Unbounded = -1
 
+// An Anchor says where Begin or End holds in a text that may have newlines.
+type Anchor uint8
+
+// The anchors.
+const (
+	AtText     Anchor = iota // at that end of the text
+	AtLastLine               // End only: also before a newline that ends the text
+	AtLines                  // at that end of every line
+)
+
 // A Node is an expression or a part of one. Trees may share it, so it must not change.
 type Node struct {
 	Op       Op
@@ -35,10 +45,11 @@ type Node struct {
 	Class    Class
 	Min, Max int
 	Group    int
-	Lazy     bool // Repeat
-	Negate   bool // Boundary, Look
-	Behind   bool // Look
-	FoldCase bool // Backref
+	Anchor   Anchor // Begin, End
+	Lazy     bool   // Repeat
+	Negate   bool   // Boundary, Look
+	Behind   bool   // Look
+	FoldCase bool   // Backref
 }
 
 // Any reports whether f holds for n or a node below it.
@@ -65,6 +76,34 @@ func (n *Node) MatchesEmpty() bool {
 	default:
 		return true
 	}
+}
+
+// Width returns how many characters n matches, or false if that varies.
+func (n *Node) Width() (width int, fixed bool) {
+	switch n.Op {
+	case Char:
+		return 1, true
+	case Address, Backref:
+		return 0, false
+	case Look:
+		return 0, true
+	}
+	choice := n.Op == Alternate || n.Op == Conditional
+	for i, sub := range n.Subs {
+		w, fixed := sub.Width()
+		switch {
+		case !fixed, choice && i > 0 && w != width:
+			return 0, false
+		case choice:
+			width = w
+		default:
+			width += w
+		}
+	}
+	if n.Op == Repeat {
+		return width * n.Min, n.Min == n.Max
+	}
+	return width, true
 }
 
 // Sequence returns the parts that n matches in turn, looking through groups.

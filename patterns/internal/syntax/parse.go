@@ -19,14 +19,8 @@ func (e *Error) Error() string { return e.Cause + "; " + e.Remedy }
 // Parse returns the tree of an expression, which ignores case unless it says
 // otherwise. Every match of the tree passes exactly one Address node.
 func Parse(text string) (*Node, *Error) {
-	if len(text) > maxLength {
-		return nil, &Error{fmt.Sprintf("the expression is longer than %d bytes", maxLength), "split it into several"}
-	}
-	p := parser{text: text, rest: text, flags: flags{foldCase: true}}
-	tree := p.alternation()
-	if p.rest != "" {
-		p.fail(p.rest, `")" closes no group`, `write \) for the character itself`)
-	}
+	p := parser{flags: flags{foldCase: true}, limits: patternLimits}
+	tree := p.parse(text)
 	if p.err != nil {
 		return nil, p.err
 	}
@@ -36,10 +30,43 @@ func Parse(text string) (*Node, *Error) {
 	return tree, nil
 }
 
+// Groups describes the capturing groups of an expression, which count from 1.
+type Groups struct {
+	Count int
+	Named map[string]int
+}
+
+// ParsePlain is Parse for an expression just as Python reads it: letter case matters,
+// __IP__ is text, and the subject may have newlines.
+func ParsePlain(text string, multiline bool) (*Node, Groups, *Error) {
+	p := parser{plain: true, flags: flags{multiline: multiline}, limits: plainLimits}
+	tree := p.parse(text)
+	return tree, Groups{len(p.closed), p.names}, p.err
+}
+
+func (p *parser) parse(text string) *Node {
+	if len(text) > p.limits.length {
+		p.err = &Error{fmt.Sprintf("the expression is longer than %d bytes", p.limits.length), "split it into several"}
+		return nil
+	}
+	p.text, p.rest = text, text
+	tree := p.alternation()
+	if p.rest != "" {
+		p.fail(p.rest, `")" closes no group`, `write \) for the character itself`)
+	}
+	if p.err == nil && tree.sizeUpTo(p.limits.size) > p.limits.size {
+		p.err = &Error{fmt.Sprintf("with its repeats written out, the expression has more than %d parts", p.limits.size),
+			"use * or + in place of large counts"}
+	}
+	return tree
+}
+
 // A parser descends recursively. The first error empties rest, which unwinds
 // the descent without a check at every step.
 type parser struct {
 	text, rest string
+	plain      bool // for ParsePlain
+	limits     limits
 	flags      flags
 	depth      int
 	closed     []bool // for each capturing group so far, whether it has ended
@@ -109,7 +136,7 @@ func (p *parser) skipComments() {
 			}
 		case p.flags.verbose && p.eat("#"):
 			_, p.rest, _ = strings.Cut(p.rest, "\n")
-		case !p.flags.verbose || p.span(" \t\n\r\v\f", maxLength) == "":
+		case !p.flags.verbose || p.span(" \t\n\r\v\f", len(p.rest)) == "":
 			return
 		}
 	}
@@ -166,27 +193,30 @@ func (p *parser) quantifier() (lo, hi int, ok bool) {
 }
 
 func (p *parser) count(absent int) int {
-	text := p.span(digits, maxLength)
+	text := p.span(digits, len(p.rest))
 	if text == "" {
 		return absent
 	}
 	n, _ := strconv.Atoi(text) // saturates, and the check of the size then refuses it
-	return min(n, maxSize+1)
+	return min(n, p.limits.size+1)
 }
 
 func (p *parser) atom() *Node {
 	at := p.rest
-	if p.eat(Placeholder) {
+	if !p.plain && p.eat(Placeholder) {
 		p.closed = append(p.closed, true)
 		return &Node{Op: Address, Group: len(p.closed)}
 	}
 	switch r := p.next(); r {
 	case '.':
+		if p.plain && !p.flags.dotAll {
+			return &Node{Op: Char, Class: notNewline}
+		}
 		return &Node{Op: Char, Class: AnyChar}
 	case '^':
-		return &Node{Op: Begin}
+		return p.anchor(Begin)
 	case '$':
-		return &Node{Op: End}
+		return p.anchor(End)
 	case '(':
 		return p.group(at)
 	case '[':
@@ -196,6 +226,16 @@ func (p *parser) atom() *Node {
 	default:
 		return p.char(r)
 	}
+}
+
+func (p *parser) anchor(op Op) *Node {
+	n := &Node{Op: op}
+	if p.plain && p.flags.multiline {
+		n.Anchor = AtLines
+	} else if p.plain && op == End {
+		n.Anchor = AtLastLine
+	}
+	return n
 }
 
 // foldedASCII holds the nodes that most of every expression is made of, for

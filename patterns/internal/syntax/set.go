@@ -10,6 +10,7 @@ func (p *parser) set(at string) *Node {
 		switch {
 		case p.rest == "":
 			return p.fail(at, `"[" is not closed`, `add "]", or write \[ for the character itself`)
+		case p.plain:
 		case strings.HasPrefix(p.rest, Placeholder):
 			return p.fail(at, Placeholder+" is inside a set of characters", `write \[ and \] for the brackets themselves`)
 		case startsPOSIXClass(p.rest):
