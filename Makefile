@@ -1,6 +1,6 @@
 # System packages that the tests run against.
 TEST_PACKAGES = bsdutils nftables iprange logrotate openssh-client python3 util-linux xz-utils zstd
-TEST_SERVERS = nginx-light openssh-server redis-server systemd systemd-journal-remote
+TEST_SERVERS = fail2ban nginx-light openssh-server redis-server systemd systemd-journal-remote
 
 GOLANGCI_LINT = bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 GOLANGCI_LINT_VERSION = v2.15.0

@@ -25,7 +25,7 @@ func fail2banName(b *testing.B) string {
 // configureFail2ban sets up one jail, and returns the server's command line.
 func (s *site) configureFail2ban(logs ...string) []string {
 	for _, dir := range []string{"action.d", "filter.d"} {
-		require.NoError(s.b, os.CopyFS(s.path(dir), os.DirFS(shippedFile("/etc/fail2ban/"+dir))))
+		require.NoError(s.b, os.CopyFS(s.path(dir), os.DirFS(testenv.Unpacked(s.b, "/etc/fail2ban/"+dir))))
 	}
 	s.write("fail2ban.conf", fmt.Sprintf(`[Definition]
 loglevel = INFO

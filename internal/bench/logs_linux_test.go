@@ -91,15 +91,15 @@ func BenchmarkMatch(b *testing.B) {
 	}
 	b.Run("sshguard", func(b *testing.B) {
 		// Only the main script knows the version, and it does not run without settings in /etc.
-		_, rest, _ := strings.Cut(read(b, shippedFile("/usr/sbin/sshguard")), "version=")
-		parser := command{args: []string{shippedFile("/usr/libexec/sshguard/sshg-parser")}, stdin: log.path}
+		_, rest, _ := strings.Cut(read(b, testenv.Unpacked(b, "/usr/sbin/sshguard")), "version=")
+		parser := command{args: []string{testenv.Unpacked(b, "/usr/libexec/sshguard/sshg-parser")}, stdin: log.path}
 		shipped(b, parser, "sshguard's parser "+versionNumber.FindString(rest), 1)
 	})
 	b.Run("fail2ban", func(b *testing.B) {
 		if *scale > 1 {
 			b.Skip("it would take many minutes, and our side is the same as for sshguard")
 		}
-		regex := command{args: []string{testenv.Tool(b, "fail2ban-regex"), "--config", shippedFile("/etc/fail2ban"), "--usedns", "no", "--out", "ip", log.path, "sshd"}}
+		regex := command{args: []string{testenv.Tool(b, "fail2ban-regex"), "--config", testenv.Unpacked(b, "/etc/fail2ban"), "--usedns", "no", "--out", "ip", log.path, "sshd"}}
 		shipped(b, regex, "`fail2ban-regex` "+version(b, "fail2ban-regex"), 0)
 	})
 }

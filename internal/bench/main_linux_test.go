@@ -37,15 +37,6 @@ func program(b *testing.B, name string) string {
 	return path
 }
 
-// shippedFile returns where a file of a server's package is: unpacked, or else installed.
-func shippedFile(path string) string {
-	unpacked := filepath.Join(testenv.Cache(), "root", path)
-	if _, err := os.Stat(unpacked); err == nil {
-		return unpacked
-	}
-	return path
-}
-
 // sized returns how many lines or bans stand for n in this run.
 func sized(n int) int { return shortened(n) * *scale }
 

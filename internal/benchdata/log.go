@@ -52,15 +52,11 @@ func (t Tally) Total() (n int) {
 // Write writes the log, and returns the right answer for it.
 func (l Log) Write(w io.Writer) (Tally, error) {
 	r := rand.New(rand.NewPCG(1, 1))
-	pool := make([]netip.Addr, offenders)
-	for i := range pool {
-		pool[i] = randomAddr(r)
-	}
+	pool := offenderPool(r)
 	literals := l.Literals
 	if len(literals) == 0 {
 		literals = []string{failed}
 	}
-	start := time.Date(2026, time.January, 5, 0, 0, 0, 0, time.UTC)
 	out, tally := bufio.NewWriter(w), Tally{}
 	for i := range l.Lines {
 		message, addr := innocent[r.IntN(len(innocent))], randomAddr(r)
@@ -69,10 +65,23 @@ func (l Log) Write(w io.Writer) (Tally, error) {
 			tally[addr]++
 		}
 		// fail2ban joins the lines of one process, so each line has its own.
-		fmt.Fprintf(out, "%s gate sshd[%d]: ", start.Add(time.Duration(i/10)*time.Second).Format(time.Stamp), 1000+i%4_000_000)
+		fmt.Fprintf(out, "%s gate sshd[%d]: ", timeOf(i).Format(time.Stamp), 1000+i%4_000_000)
 		fmt.Fprintf(out, message+"\n", users[r.IntN(len(users))], addr, 1024+r.IntN(60_000))
 	}
 	return tally, out.Flush()
+}
+
+func offenderPool(r *rand.Rand) []netip.Addr {
+	pool := make([]netip.Addr, offenders)
+	for i := range pool {
+		pool[i] = randomAddr(r)
+	}
+	return pool
+}
+
+// timeOf gives a log ten lines a second.
+func timeOf(line int) time.Time {
+	return time.Date(2026, time.January, 5, 0, 0, line/10, 0, time.UTC)
 }
 
 // Bytes is Write for a log that fits in memory.

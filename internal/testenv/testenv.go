@@ -78,6 +78,19 @@ func Cache() string {
 	return "/var/cache/nftward-test"
 }
 
+// Unpacked returns where a file of a server's package is: unpacked, or else installed.
+// If it is neither, it skips the test.
+func Unpacked(tb testing.TB, path string) string {
+	tb.Helper()
+	for _, place := range []string{filepath.Join(Cache(), "root", path), path} {
+		if _, err := os.Stat(place); err == nil {
+			return place
+		}
+	}
+	Skip(tb, path+" is not there (make test unpacks it)")
+	return ""
+}
+
 // Data returns the content of a file in $NFTWARD_DATA, unpacked if it ends in
 // .gz. Without that variable it returns what generate makes.
 func Data(tb testing.TB, name string, generate func() []byte) []byte {

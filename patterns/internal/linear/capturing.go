@@ -36,14 +36,12 @@ func (c *Compiler) CompileCapturing(tree *syntax.Node, groups []int) *Capturing 
 	return re
 }
 
-// CanStartWith reports whether a text with this first byte might match.
-func (re *Capturing) CanStartWith(b byte) bool { return re.quick.start.first.has(b) }
-
 // slots says where positions are noted during a search. A group has two in a row.
 type slots struct {
-	ofGroup    map[int]int
+	ofGroup    map[int]int32
 	referenced map[int]bool // groups
-	count      int
+	count      int32
+	optional   map[int]bool // groups that a match may pass by, or pass twice
 }
 
 func (s *slots) addGroup(group int) {
@@ -54,30 +52,33 @@ func (s *slots) addGroup(group int) {
 }
 
 func compileCapturing(tree *syntax.Node, groups []int, sets charSets, fuse bool) *program {
-	p := &program{sets: sets, fuse: fuse, slots: &slots{ofGroup: map[int]int{}, referenced: map[int]bool{}}}
+	p := &program{sets: sets, fuse: fuse, slots: &slots{ofGroup: map[int]int32{}, referenced: map[int]bool{}, optional: map[int]bool{}}}
 	for _, group := range groups {
 		p.slots.addGroup(group)
 	}
-	tree.Any(func(n *syntax.Node) bool {
-		if n.Op == syntax.Backref || n.Op == syntax.Conditional {
-			p.slots.addGroup(n.Group)
-			p.slots.referenced[n.Group] = true
-		}
-		return false
-	})
+	p.slots.survey(tree, false)
 	p.start = p.node(searching(tree), p.add(inst{op: opMatch}))
+	p.resolveConditions(tree)
 	p.lookAhead()
 	p.markVarying()
-	for _, in := range p.insts {
-		next := in.next
-		for next != nil && next.op == opSave {
-			next = next.next
-		}
-		if next != nil && next.op == opText {
-			in.ahead = next
-		}
+	if fuse {
+		p.addShortcuts()
 	}
 	return p
+}
+
+// survey finds the groups that are referenced, and those that are optional.
+func (s *slots) survey(n *syntax.Node, optional bool) {
+	switch n.Op {
+	case syntax.Backref, syntax.Conditional:
+		s.addGroup(n.Group)
+		s.referenced[n.Group] = true
+	case syntax.Capture:
+		s.optional[n.Group] = optional
+	}
+	for _, sub := range n.Subs {
+		s.survey(sub, optional || n.Op != syntax.Concat && n.Op != syntax.Capture)
+	}
 }
 
 // searching returns an expression that matches at the start of a text whenever tree
@@ -95,8 +96,9 @@ func (p *program) capturingNode(n *syntax.Node, next *inst) *inst {
 	switch {
 	case n.Op == syntax.Capture && saved:
 		varies := p.slots.referenced[n.Group]
-		end := p.add(inst{op: opSave, slot: slot + 1, varies: varies, next: next})
-		return p.add(inst{op: opSave, slot: slot, varies: varies, next: p.node(n.Subs[0], end)})
+		undo := varies || p.slots.optional[n.Group]
+		end := p.add(inst{op: opSave, slot: slot + 1, varies: varies, undo: undo, next: next})
+		return p.add(inst{op: opSave, slot: slot, varies: varies, undo: undo, next: p.node(n.Subs[0], end)})
 	case n.Op == syntax.Look:
 		look := inst{op: opLook, next: next, alt: p.node(n.Subs[0], p.add(inst{op: opMatch}))}
 		if n.Negate {
@@ -137,7 +139,7 @@ func (p *program) turn(repeat *syntax.Node, then, exit *inst) *inst {
 	}
 	slot := p.slots.count
 	p.slots.count++
-	return p.add(inst{op: opSave, slot: slot, next: p.node(body, p.add(inst{op: opProgress, slot: slot, next: then, alt: exit}))})
+	return p.add(inst{op: opSave, slot: slot, undo: true, next: p.node(body, p.add(inst{op: opProgress, slot: slot, next: then, alt: exit}))})
 }
 
 // markVarying finds the choices that lie between a group and a reference.

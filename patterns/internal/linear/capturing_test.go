@@ -108,10 +108,13 @@ func TestCapturingAgreesWithPython(t *testing.T) {
 
 	var s Searcher
 	var re *Capturing
-	var count, matched int
+	var sieve *Sieve
+	var count, matched, ruledOut int
 	for i, c := range cases {
 		if i == 0 || c.Expr != cases[i-1].Expr || c.Multiline != cases[i-1].Multiline {
 			re, count = compilePlain(t, c.Expr, c.Multiline)
+			tree, _, _ := syntax.ParsePlain(c.Expr, c.Multiline)
+			sieve = NewSieve([]*syntax.Node{{Op: syntax.Concat}, tree})
 		}
 		groups := func(outcome Outcome) (all []*string) {
 			for g := 0; g < count && outcome == Match; g++ {
@@ -125,10 +128,14 @@ func TestCapturingAgreesWithPython(t *testing.T) {
 		require.Equal(t, answers[i], groups(s.Search(re, []byte(c.Text))), "%+v", c)
 		require.Equal(t, answers[i], groups(s.attemptMarked(re.marked(), markedFuel)), "with marks: %+v", c)
 		s.release()
-		if answers[i] != nil {
+		if candidates := sieve.Candidates([]byte(c.Text)); answers[i] != nil {
+			require.Equal(t, []int{0, 1}, candidates, "%+v", c)
 			matched++
+		} else if len(candidates) == 1 {
+			ruledOut++
 		}
 	}
+	require.Greater(t, ruledOut, len(cases)/10)
 	require.Greater(t, matched, len(cases)/10)
 }
 

@@ -9,6 +9,7 @@
 //
 // A [Capturing] is built from the same steps. It reports groups and takes any
 // expression, and stays linear for all but back-references and some look-aheads.
+// A [Sieve] spares it most of the texts that cannot match.
 package linear
 
 import (

@@ -30,6 +30,7 @@ const (
 	opLineBegin // ^ at any line
 	opLineEnd   // $ at any line
 	opLastEnd   // $, also before a final newline
+	opSpan      // opGreedy, where the run is often long
 	opSave      // notes the position in slot
 	opProgress  // next if the position has moved from that in slot, else alt
 	opLook      // alt must match from min characters back; then next, from here
@@ -41,20 +42,22 @@ const (
 
 // An inst is one step of a program.
 type inst struct {
-	op        op
-	id        int // its index in the program
+	op op
+	// varies means that a match from here depends on what was captured, or for
+	// opSave that it captures such a thing.
+	varies   bool
+	undo     bool // a failure after it must put back an opSave's slot, or shorten an opGreedy of ASCII
+	foldCase bool // opBackref
+	slot     int32
+
 	next, alt *inst
 	set       *charSet
 	min, max  int
+	skips     *skips // for a Capturing's first of several splits in a row
+	ahead     *inst  // for a Capturing's run: the opText after it, if only opSaves lie between
 	text      literal.Text
 	first     byteSet // what the line can hold where a match from here starts
-
-	slot     int
-	foldCase bool // opBackref
-	// varies means that a match from here depends on what was captured, or for
-	// opSave that it captures such a thing.
-	varies bool
-	ahead  *inst // for a run: the opText after it, if only opSaves lie between
+	id        int     // its index in the program
 }
 
 type program struct {

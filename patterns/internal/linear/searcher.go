@@ -92,7 +92,7 @@ func (s *Searcher) attemptMarked(p *program, fuel int) Outcome {
 }
 
 func (s *Searcher) attempt(p *program, fuel int) Outcome {
-	if cap(s.slots) < p.slots.count {
+	if cap(s.slots) < int(p.slots.count) {
 		s.slots = make([]int, p.slots.count)
 	}
 	s.slots, s.frames, s.fuel = s.slots[:p.slots.count], s.frames[:0], fuel
@@ -141,19 +141,39 @@ func (s *Searcher) advance(in *inst, pos int) int {
 			}
 			pos += width
 		case opSave:
-			if len(s.frames) > 0 {
+			if in.undo {
 				s.frames = append(s.frames, frame{in: in, pos: s.slots[in.slot], kind: restore})
 			}
 			s.save(in, pos)
 		case opSplit:
-			if !next.first.admits(text, pos) {
-				next = in.alt
-			} else if !s.choose(in, pos) {
+			if next.first.admits(text, pos) {
+				if !s.choose(in, pos) {
+					return failed
+				}
+			} else if next = in.alt; in.skips != nil && pos < len(text) {
+				next = in.skips.to[in.skips.by[text[pos]]]
+			}
+		case opRun, opGreedy:
+			// Most runs are ASCII to their end, and a call would cost more than they do.
+			within := text
+			if uint(in.max) < uint(len(text)-pos) {
+				within = text[:pos+in.max]
+			}
+			end := in.set.asciiEnd(within, pos)
+			switch s.fuel -= end - pos; {
+			case isMultibyte(within, end):
+				end = s.greedy(in, pos)
+			case end-pos < in.min:
+				return failed
+			case in.undo && end-pos > in.min:
+				s.frames = append(s.frames, frame{in: in, pos: pos + in.min, end: end - 1, kind: shorter})
+			}
+			pos = end
+		case opBegin:
+			if pos > 0 {
 				return failed
 			}
-		case opRun:
-			pos = s.run(in, pos, in.max)
-		case opGreedy:
+		case opSpan:
 			pos = s.greedy(in, pos)
 		case opLazy:
 			if pos = s.run(in, pos, in.min); pos != failed {
@@ -257,12 +277,10 @@ func (s *Searcher) look(in *inst, pos int) bool {
 
 // firstMatch walks a part of the expression, and leaves no way back into it.
 func (s *Searcher) firstMatch(in *inst, pos int, keepGroups bool) int {
-	// The frame makes every save push another, which can then be undone.
-	s.frames = append(s.frames, frame{})
 	base, marked := len(s.frames), s.marks.enter()
 	end := s.walk(in, pos)
 	s.marks.leave(marked, end != failed)
-	kept := s.frames[:base-1]
+	kept := s.frames[:base]
 	if keepGroups {
 		for _, f := range s.frames[base:] {
 			if f.kind == restore {
@@ -320,7 +338,7 @@ func (s *Searcher) greedy(run *inst, pos int) int {
 	}
 	hi := len(s.text)
 	switch {
-	case run.max != syntax.Unbounded || run.set.allBut < 0 && !run.set.any:
+	case run.op != opSpan:
 		hi = s.run(run, pos, run.max)
 	case !run.set.any:
 		if n := bytes.IndexByte(s.text[lo:], byte(run.set.allBut)); n >= 0 {

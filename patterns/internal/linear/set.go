@@ -55,6 +55,10 @@ func (s *byteSet) overlaps(t byteSet) bool {
 	return s.bits[0]&t.bits[0]|s.bits[1]&t.bits[1]|s.bits[2]&t.bits[2]|s.bits[3]&t.bits[3] != 0
 }
 
+func (s *byteSet) overlapsInASCII(t byteSet) bool {
+	return s.bits[0]&t.bits[0]|s.bits[1]&t.bits[1] != 0
+}
+
 func (s byteSet) union(t byteSet) byteSet {
 	for i := range s.bits {
 		s.bits[i] |= t.bits[i]
