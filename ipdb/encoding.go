@@ -7,14 +7,26 @@ import (
 	"time"
 )
 
-// recordFormat is the first byte of an encoded record. After it come the
-// fields, in the order of [codec.record], as signed varints. Strings and lists
-// start with their length; times are Unix microseconds, 0 for none.
-const recordFormat = 1
+// The format is the first byte of an encoded record. After it come the fields, in the
+// order of [codec.record], as signed varints. Strings and lists start with their
+// length; times are Unix microseconds, 0 for none.
+const (
+	plainFormat = 1
+	// rateFormat adds each tally's Rate. Only records that have one use it, so that
+	// older nodes of a fleet can read the rest.
+	rateFormat = 2
+)
 
 // AppendBinary appends the record in a versioned form that every later release reads.
 func (r Record) AppendBinary(b []byte) ([]byte, error) {
-	c := codec{buf: append(b, recordFormat)}
+	c := codec{format: plainFormat}
+	for i := range r.tallies() {
+		if r.tally(i).Terms.hasRate() {
+			c.format = rateFormat
+		}
+	}
+	b = append(b, c.format)
+	c.buf = b
 	c.record(&r)
 	return c.buf, nil
 }
@@ -28,11 +40,11 @@ func (r *Record) UnmarshalBinary(data []byte) error {
 	if len(data) == 0 || data[0] == 0 {
 		return fmt.Errorf("%w: it has no format version", ErrInvalid)
 	}
-	if data[0] > recordFormat {
+	if data[0] > rateFormat {
 		return fmt.Errorf("record format %d: %w", data[0], ErrNewerFormat)
 	}
 	var got Record
-	c := codec{buf: data[1:], reading: true}
+	c := codec{buf: data[1:], format: data[0], reading: true}
 	c.record(&got)
 	if c.failed || len(c.buf) > 0 {
 		return fmt.Errorf("%w: its encoding is damaged", ErrInvalid)
@@ -67,6 +79,7 @@ func (r *Record) validate() error {
 // A codec reads or writes, so that one list of fields serves both ways.
 type codec struct {
 	buf             []byte
+	format          byte
 	reading, failed bool
 }
 
@@ -112,6 +125,10 @@ func (c *codec) tally(t *Tally) {
 	number(c, &t.Strikes)
 	c.time(&t.Lifted)
 	c.time(&t.Reset)
+	if c.format == rateFormat {
+		number(c, &t.Terms.Rate.Step)
+		number(c, &t.Terms.Rate.NewBan)
+	}
 }
 
 func number[T ~uint8 | ~uint16 | ~uint64 | ~int | ~int64](c *codec, p *T) {

@@ -52,7 +52,7 @@ func (r Record) Count(now time.Time) int {
 	sum := 0
 	for i := range r.tallies() {
 		t := r.tally(i)
-		if t.counting(now, reset) {
+		if r.stands(t, now, reset) {
 			sum = addCounts(sum, t.Count)
 		}
 	}

@@ -31,8 +31,8 @@ func (r *Record) apply(v *Verdict) bool {
 	case ActionCount, ActionCountKnown, ActionBan:
 		r.count(v, now, reset)
 		// Count(now) would miss this very offence under a Window of zero.
-		if v.Action == ActionBan || r.Own.Terms.reached(max(r.Count(now), r.Own.Count)) {
-			r.ban(now)
+		if sum := max(r.Count(now), r.Own.Count); v.Action == ActionBan || r.Own.Terms.reached(sum) {
+			r.ban(now, sum, v.Weight)
 		}
 	case ActionLift:
 		r.lift(now)
@@ -53,21 +53,27 @@ func (t Terms) reached(count int) bool { return t.Limit > 0 && count >= t.Limit 
 
 func (r *Record) count(v *Verdict, now, reset time.Time) {
 	own := &r.Own
-	if !own.counting(now, reset) {
+	weight := v.Weight
+	if !r.stands(own, now, reset) {
 		own.dropCount()
 		own.First = now
+	}
+	if v.Terms.hasRate() {
+		own.scaleToWindow(now, v.Terms.Window)
+		weight = int(min(int64(min(weight, maxCount))*int64(v.Terms.Rate.Step), maxCount))
 	}
 	if own.Incidents == 0 || v.Incident != own.Incident {
 		own.Incidents, own.Incident = addCounts(own.Incidents, 1), v.Incident
 	}
-	own.Count = addCounts(own.Count, v.Weight)
+	own.Count = addCounts(own.Count, weight)
 	own.Last = later(own.Last, now)
 	own.Terms = v.Terms
 	own.addEvidence(v)
 }
 
-// ban imposes or extends this node's ban, on the terms of its latest offence.
-func (r *Record) ban(now time.Time) {
+// ban imposes or extends this node's ban, on the terms of its latest offence. So many
+// offences have brought the counts to sum.
+func (r *Record) ban(now time.Time, sum, offences int) {
 	own := &r.Own
 	if own.Terms.Ban == 0 {
 		return
@@ -80,12 +86,19 @@ func (r *Record) ban(now time.Time) {
 			strikes = max(strikes, t.Strikes)
 		}
 	}
-	if !r.Banned(now) {
+	begins := !r.Banned(now)
+	if begins {
 		strikes = addCounts(strikes, 1)
 	}
 	own.Strikes = max(strikes, 1)
 
 	at, length := now, own.Terms.banLength(own.Strikes)
+	if own.Terms.hasRate() {
+		r.useUpCount(sum, offences)
+		if begins {
+			length = max(length, own.Terms.Rate.NewBan)
+		}
+	}
 	if own.BanAt.After(lifted) && length != Forever {
 		if own.BanFor == Forever {
 			length = Forever
@@ -141,8 +154,8 @@ func (r *Record) merge(t Tally) bool {
 		t := r.tally(i)
 		lastDecision = later(lastDecision, t.BanAt)
 	}
-	if last := r.Last(); last.After(lastDecision) && r.Own.counting(last, reset) && r.Own.Terms.reached(r.Count(last)) {
-		r.ban(last)
+	if last := r.Last(); last.After(lastDecision) && r.stands(&r.Own, last, reset) && r.Own.Terms.reached(r.Count(last)) {
+		r.ban(last, r.Count(last), 0)
 		r.raiseVersion(last)
 	}
 	return true

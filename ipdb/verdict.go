@@ -17,6 +17,7 @@ const (
 	// ActionCount adds Weight to the count, which first starts again from zero
 	// if its Window has passed. If the count has then reached Limit, the key is
 	// banned from the verdict's time. A ban is extended, never shortened.
+	// [Rate] says what differs with one.
 	ActionCount Action = iota
 	// ActionCountKnown is ActionCount for a key that has a count or a ban, and
 	// nothing for any other.
@@ -41,10 +42,13 @@ type Terms struct {
 	// Each ban that starts within Recall of the last one's end is twice as long
 	// as that one, up to MaxBan.
 	MaxBan, Recall time.Duration
+
+	// Rate, if set, changes what Window means and what a ban does to the count.
+	Rate Rate
 }
 
 func (t Terms) valid() bool {
-	return validCount(t.Limit) && min(t.Window, t.Ban, t.MaxBan, t.Recall) >= 0
+	return validCount(t.Limit) && min(t.Window, t.Ban, t.MaxBan, t.Recall) >= 0 && t.Rate.valid()
 }
 
 // banLength returns the length of a source's nth ban in a row.

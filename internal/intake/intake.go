@@ -41,6 +41,9 @@ type Input[T any] struct {
 	Detector Detector[T]
 	// Fallback, if set, is read in place of Source while that is not written.
 	Fallback *Fallback
+	// OnBacklog, if set, hears true before Run reads what the source holds already, and
+	// false before it follows what is written from then on.
+	OnBacklog func(bool)
 
 	Checkpoints Names
 	// Former is where the input was kept before. What is stored there replaces

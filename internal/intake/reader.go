@@ -174,6 +174,7 @@ func (r *reader[T]) follow(ctx context.Context) error {
 func (r *reader[T]) followActive(ctx context.Context, failFast bool) error {
 	for delay := new(backoff.Delay); ; {
 		began := time.Now()
+		r.readBacklog(ctx)
 		err := r.resume(ctx, r.followWithHealth)
 		if err == nil || ctx.Err() != nil {
 			return nil
@@ -189,6 +190,14 @@ func (r *reader[T]) followActive(ctx context.Context, failFast bool) error {
 		if !delay.Wait(ctx) {
 			return nil
 		}
+	}
+}
+
+func (r *reader[T]) readBacklog(ctx context.Context) {
+	if r.OnBacklog != nil {
+		r.OnBacklog(true)
+		_ = r.resume(ctx, readOnce) // Follow has the same error
+		r.OnBacklog(false)
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -18,6 +19,11 @@ import (
 // A Journal is a directory for journalctl's --directory.
 type Journal struct {
 	Dir string
+
+	// Start, if set, is the time before the next entry. Without it entries are from 1970.
+	Start time.Time
+	// UID is that of the next entries' sender.
+	UID int
 
 	tb      testing.TB
 	remote  string
@@ -32,13 +38,17 @@ func New(tb testing.TB) *Journal {
 	return j
 }
 
-// Log adds an entry for each message, from a program that runs as root.
+// Log adds an entry for each message, from a program.
 func (j *Journal) Log(program string, messages ...string) {
 	var export strings.Builder
 	for _, message := range messages {
 		j.entries++
-		fmt.Fprintf(&export, "__REALTIME_TIMESTAMP=%d000000\n__MONOTONIC_TIMESTAMP=%[1]d\n_BOOT_ID=%032d\n", j.entries, 1)
-		fmt.Fprintf(&export, "_HOSTNAME=host\n_UID=0\n_PID=%d\n_COMM=%s\nMESSAGE=%s\n\n", j.entries, program, message)
+		micros := int64(j.entries) * 1e6
+		if !j.Start.IsZero() {
+			micros = j.Start.UnixMicro() + int64(j.entries)
+		}
+		fmt.Fprintf(&export, "__REALTIME_TIMESTAMP=%d\n__MONOTONIC_TIMESTAMP=%d\n_BOOT_ID=%032d\n", micros, j.entries, 1)
+		fmt.Fprintf(&export, "_HOSTNAME=host\n_UID=%d\n_PID=%d\n_COMM=%s\nMESSAGE=%s\n\n", j.UID, j.entries, program, message)
 	}
 	input := filepath.Join(j.tb.TempDir(), "export")
 	require.NoError(j.tb, os.WriteFile(input, []byte(export.String()), 0o600))

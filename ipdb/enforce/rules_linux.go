@@ -31,26 +31,47 @@ type chain struct {
 	rules []rule
 }
 
-// chainsFor returns the chains that drop what is in the sets.
-func chainsFor(table *nftables.Table, sets []ownSet, forward bool) []chain {
-	var lookups []rule
-	for _, s := range sets {
-		lookups = append(lookups, s.rules()...)
+// chainsFor returns the chains that stop what is in the sets. None leads to a later one.
+func chainsFor(table *nftables.Table, sets []ownSet, opts *Options) []chain {
+	plain := func(name string, rules []rule) chain { return chain{&nftables.Chain{Table: table, Name: name}, rules} }
+	answers := []Answer{Drop}
+	var sorting, hooked []chain
+	hook := func(name string, number *nftables.ChainHook, plainSets bool) {
+		var lookups []rule
+		for _, s := range sets {
+			if s.rule == "" && plainSets {
+				lookups = append(lookups, s.rules(&expr.Verdict{Kind: expr.VerdictGoto, Chain: dropChain})...)
+			} else if s.rule != "" {
+				lookups = append(lookups, s.rules(&expr.Verdict{Kind: expr.VerdictJump, Chain: trafficChain(name, s.rule)})...)
+			}
+			if s.rule == "" || slices.ContainsFunc(sorting, func(c chain) bool { return c.Name == trafficChain(name, s.rule) }) {
+				continue
+			}
+			var rules []rule
+			for _, traffic := range opts.Rules[s.rule] {
+				rules, answers = append(rules, traffic.rules(name == "forward")...), append(answers, traffic.Answer)
+			}
+			sorting = append(sorting, plain(trafficChain(name, s.rule), rules))
+		}
+		c, policy := plain(name, lookups), nftables.ChainPolicyAccept
+		c.Hooknum, c.Priority, c.Policy = number, nftables.ChainPriorityRef(priority), &policy
+		hooked = append(hooked, c)
 	}
-	hooked := func(name string, hook *nftables.ChainHook) chain {
-		policy := nftables.ChainPolicyAccept
-		return chain{&nftables.Chain{Table: table, Name: name, Hooknum: hook, Priority: nftables.ChainPriorityRef(priority), Policy: &policy}, lookups}
+	hook("input", nftables.ChainHookInput, true)
+	if opts.Forward || len(opts.Rules) > 0 {
+		hook("forward", nftables.ChainHookForward, opts.Forward)
 	}
-	chains := []chain{{&nftables.Chain{Table: table, Name: dropChain}, dropRules()}, hooked("input", nftables.ChainHookInput)}
-	if forward {
-		chains = append(chains, hooked("forward", nftables.ChainHookForward))
+	var chains []chain
+	slices.Sort(answers)
+	for _, a := range slices.Compact(answers) {
+		chains = append(chains, plain(answerChain(a), sparingRules(answerRules(a))))
 	}
-	return chains
+	return slices.Concat(chains, sorting, hooked)
 }
 
-// dropRules drop all but what the host itself depends on. They come after the
-// lookups so that other packets do not pay for them.
-func dropRules() []rule {
+// sparingRules give an answer to all but what the host itself depends on. They come
+// after the lookups so that other packets do not pay for them.
+func sparingRules(answer []rule) []rule {
 	const (
 		loopbackIndex  = 1
 		replyDirection = 1
@@ -59,25 +80,25 @@ func dropRules() []rule {
 		routerSolicitation, redirect = 133, 137
 	)
 	accept := rule{&expr.Verdict{Kind: expr.VerdictAccept}}
-	drop := rule{&expr.Counter{}, &expr.Verdict{Kind: expr.VerdictDrop}}
 	dhcp := func(v6 bool, low uint16) rule {
 		return slices.Concat(nfnl.IsFamily(v6), isProtocol(unix.IPPROTO_UDP), portIn(sourcePort, low, low+1), portIn(destinationPort, low, low+1), accept)
 	}
-	return []rule{
+	// The first rule of every answer takes any TCP packet.
+	toTCP := slices.Concat(isProtocol(unix.IPPROTO_TCP), portIn(sourcePort, firstEphemeral, 65535), portIn(destinationPort, 0, firstEphemeral-1), answer[0])
+	return append([]rule{
 		slices.Concat(nfnl.MetaIs(expr.MetaKeyIIF, binary.NativeEndian.AppendUint32(nil, loopbackIndex)...), accept),
 		// A connection older than its conntrack entry counts as opened by whichever
 		// side spoke next. So one from a client's port to a service's is never a reply.
-		slices.Concat(isProtocol(unix.IPPROTO_TCP), portIn(sourcePort, firstEphemeral, 65535), portIn(destinationPort, 0, firstEphemeral-1), drop),
+		toTCP,
 		slices.Concat(rule{&expr.Ct{Key: expr.CtKeyDIRECTION, Register: 1}, &expr.Cmp{Register: 1, Data: []byte{replyDirection}}}, accept),
 		slices.Concat(nfnl.IsFamily(true), isProtocol(unix.IPPROTO_ICMPV6), transportIn(0, []byte{routerSolicitation}, []byte{redirect}), accept),
 		dhcp(false, 67),
 		dhcp(true, 546),
-		drop,
-	}
+	}, answer...)
 }
 
-// rules send the packets that the set matches to the drop chain.
-func (s ownSet) rules() []rule {
+// rules give a verdict on the packets that the set matches.
+func (s ownSet) rules(verdict *expr.Verdict) []rule {
 	// The key is laid out in consecutive 4-byte registers, from the start of register 1.
 	addrLen := uint32(s.shape.addrLen())
 	register := unix.NFT_REG32_00 + addrLen/4
@@ -97,7 +118,7 @@ func (s ownSet) rules() []rule {
 	if s.shape.port {
 		lookup = append(lookup, &expr.Payload{DestRegister: register, Base: expr.PayloadBaseTransportHeader, Offset: destinationPort, Len: 2})
 	}
-	lookup = append(lookup, &expr.Lookup{SourceRegister: 1, SetName: s.Name}, &expr.Verdict{Kind: expr.VerdictGoto, Chain: dropChain})
+	lookup = append(lookup, &expr.Lookup{SourceRegister: 1, SetName: s.Name}, verdict)
 
 	family := nfnl.IsFamily(s.shape.v6)
 	if s.shape.port && !s.shape.protocol {

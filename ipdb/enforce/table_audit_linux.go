@@ -17,7 +17,7 @@ func (t *Table) audit(ctx context.Context) (nfnl.Layout, error) {
 	}
 	sets := t.sets
 	if t.fingerprint == "" {
-		sets = parseOwnSets(t.table, layout.Sets) // an earlier process's
+		sets = t.parseOwnSets(layout.Sets) // an earlier process's
 	}
 	if sets, err = t.existing(sets); err != nil {
 		return layout, err

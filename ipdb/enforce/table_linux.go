@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -26,6 +27,9 @@ type Options struct {
 	// Forward also drops what the host would route, as to a container's published
 	// port. A ban's port is then the one after DNAT.
 	Forward bool
+	// Rules gives, by the name of a rule, the traffic that its bans block. They get sets of
+	// their own, and need no Forward. The bans of other rules drop all that their key names.
+	Rules map[string][]Traffic
 	// MaxBans bounds the kernel's memory. Further bans wait for room, and are
 	// reported with [ipdb.ErrPartial]. The default is 4,000,000.
 	MaxBans int
@@ -46,6 +50,8 @@ type Options struct {
 type Table struct {
 	opts   Options
 	table  *nftables.Table
+	groups *groups
+	listed map[string]uint16 // the groups of opts.Rules
 	kernel *nfnl.Conn
 
 	mu     sync.Mutex
@@ -80,12 +86,18 @@ func Open(opts Options) (*Table, error) {
 	if err := nfnl.CheckName(opts.Table); err != nil {
 		return nil, err
 	}
+	groups, err := newGroups(opts.Rules)
+	if err != nil {
+		return nil, err
+	}
 	kernel, err := nfnl.Open(opts.NetNS)
 	if err != nil {
 		return nil, err
 	}
 	t := &Table{
 		opts:   opts,
+		groups: groups,
+		listed: maps.Clone(groups.numbers),
 		table:  &nftables.Table{Family: nftables.TableFamilyINet, Name: opts.Table},
 		kernel: kernel,
 		claims: claims{all: []*nfnl.Claim{nfnl.NewClaim(opts.NetNS, "table inet "+opts.Table, opts.Logger)}},
@@ -105,7 +117,7 @@ func (t *Table) checkOwner() error {
 		return err
 	case slices.ContainsFunc(layout.Chains, func(name string) bool { return strings.HasPrefix(name, dropChainPrefix) }):
 		return fmt.Errorf("table inet %s: %w", t.table.Name, ipdb.ErrNewerFormat)
-	case layout.Rules > 0 || len(parseOwnSets(t.table, layout.Sets)) < len(layout.Sets):
+	case layout.Rules > 0 || len(t.parseOwnSets(layout.Sets)) < len(layout.Sets):
 		return fmt.Errorf("table inet %s belongs to something else: choose another name, or remove it with \"nft delete table inet %[1]s\"", t.table.Name)
 	}
 	return nil
@@ -144,7 +156,7 @@ func (t *Table) Replace(ctx context.Context, bans []ipdb.Ban) error {
 	if err := t.claims.takeForStore(ctx); err != nil {
 		return err
 	}
-	t.bans, t.bansStale = newWantedBans(bans, t.clock.mark()), true
+	t.bans, t.bansStale = newWantedBans(bans, t.clock.mark(), t.listed), true
 	return t.outcome(t.reconcile(ctx))
 }
 
@@ -220,8 +232,8 @@ func (t *Table) SetBlockList(ctx context.Context, list *blacknets.Set) error {
 	return err
 }
 
-// Bans reads the bans back from the kernel, sorted by prefix. The kernel does not
-// know rule names. The time grows with the square of their number, so this is for
+// Bans reads the bans back from the kernel, sorted by prefix. The kernel knows only the
+// names of the rules that have had [Options.Rules]. The time grows with the square of their number, so this is for
 // checks and small listings; the store has the same bans.
 func (t *Table) Bans(ctx context.Context) ([]ipdb.Ban, error) {
 	t.mu.Lock()
@@ -230,7 +242,7 @@ func (t *Table) Bans(ctx context.Context) ([]ipdb.Ban, error) {
 	if err != nil {
 		return nil, err
 	}
-	sets, err := t.existing(parseOwnSets(t.table, layout.Sets))
+	sets, err := t.existing(t.parseOwnSets(layout.Sets))
 	if err != nil {
 		return nil, err
 	}
@@ -243,6 +255,7 @@ func (t *Table) Bans(ctx context.Context) ([]ipdb.Ban, error) {
 		now := t.clock.wall()
 		for _, e := range elems {
 			ban := ipdb.Ban{Key: set.shape.parseKey(e.Key)}
+			ban.Key.Rule = set.rule
 			if e.Timeout != 0 {
 				ban.Until = now.Add(e.Timeout)
 			}
@@ -250,7 +263,7 @@ func (t *Table) Bans(ctx context.Context) ([]ipdb.Ban, error) {
 		}
 	}
 	slices.SortFunc(bans, func(a, b ipdb.Ban) int {
-		return cmp.Or(a.Key.Prefix.Compare(b.Key.Prefix), cmp.Compare(a.Key.Protocol, b.Key.Protocol), cmp.Compare(a.Key.Port, b.Key.Port))
+		return cmp.Or(a.Key.Prefix.Compare(b.Key.Prefix), cmp.Compare(a.Key.Protocol, b.Key.Protocol), cmp.Compare(a.Key.Port, b.Key.Port), cmp.Compare(a.Key.Rule, b.Key.Rule))
 	})
 	// A set and its replacement stand side by side for a moment.
 	return slices.CompactFunc(bans, func(a, b ipdb.Ban) bool { return a.Key == b.Key }), nil

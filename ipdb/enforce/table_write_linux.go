@@ -64,7 +64,7 @@ func (t *Table) writeChanges(ctx context.Context, changed []target, now instant)
 	for s, targets := range puts {
 		set, ok := banSet(sets, s)
 		if !ok {
-			set = newOwnSet(t.table, s, false, nil)
+			set = t.newOwnSet(s, false, nil)
 			sets = append(sets, set)
 			b.AddSet(set.Set)
 		}
@@ -177,7 +177,7 @@ func (t *Table) makeRoom() error {
 
 func (t *Table) fillBans(b *nfnl.Batch, taken []string) (sets []ownSet) {
 	for s, targets := range t.bans.longest {
-		set := newOwnSet(t.table, s, false, taken)
+		set := t.newOwnSet(s, false, taken)
 		b.AddSet(set.Set)
 		b.Grow(set.Set, len(targets))
 		b.Fill(set.Set, banElements(t.bans.inForce(s), t.clock.now()))
@@ -189,7 +189,7 @@ func (t *Table) fillBans(b *nfnl.Batch, taken []string) (sets []ownSet) {
 func (t *Table) fillList(b *nfnl.Batch, taken []string) (sets []ownSet) {
 	for _, s := range listShapes {
 		if part := t.listOf(s); !part.IsEmpty() {
-			set := newOwnSet(t.table, s, true, taken)
+			set := t.newOwnSet(s, true, taken)
 			b.AddSet(set.Set)
 			b.Grow(set.Set, part.NumRanges())
 			b.AddElements(set.Set, listElements(part))
@@ -224,7 +224,7 @@ func (t *Table) dropEmptySets(ctx context.Context) error {
 // link makes the table's rules use these sets, and deletes all else in it, in one transaction.
 func (t *Table) link(ctx context.Context, sets []ownSet) error {
 	slices.SortFunc(sets, compareSets)
-	chains := chainsFor(t.table, sets, t.opts.Forward)
+	chains := chainsFor(t.table, sets, &t.opts)
 	layout, err := t.kernel.Layout(ctx, t.table)
 	if err != nil {
 		return err

@@ -12,6 +12,7 @@ type shape struct {
 	v6             bool
 	bits           uint8
 	protocol, port bool
+	group          uint16
 }
 
 func (s shape) addrLen() int {
@@ -21,14 +22,15 @@ func (s shape) addrLen() int {
 	return 4
 }
 
-// A target is the traffic that a ban blocks: a key without its rule name. It has
-// no pointer and no padding, which makes it a fast key for a map.
+// A target is the traffic that a ban blocks: a key with its group in place of its rule
+// name. It has no pointer and no padding, which makes it a fast key for a map.
 type target struct {
 	addr     [16]byte // IPv4 takes the first 4
 	port     uint16
 	protocol ipdb.Protocol
 	bits     uint8
 	addrLen  uint16
+	group    uint16
 }
 
 func targetOf(k ipdb.Key) target {
@@ -38,7 +40,9 @@ func targetOf(k ipdb.Key) target {
 	return t
 }
 
-func (t target) shape() shape { return shape{t.addrLen == 16, t.bits, t.protocol != 0, t.port != 0} }
+func (t target) shape() shape {
+	return shape{t.addrLen == 16, t.bits, t.protocol != 0, t.port != 0, t.group}
+}
 
 func (t target) prefix() netip.Prefix {
 	addr, _ := netip.AddrFromSlice(t.addr[:t.addrLen])

@@ -90,7 +90,7 @@ func (u *userSet) mine(bans []ipdb.Ban) []ipdb.Ban {
 }
 
 func (u *userSet) replace(ctx context.Context, bans []ipdb.Ban) error {
-	u.bans = newWantedBans(u.mine(bans), u.owner.clock.now())
+	u.bans = newWantedBans(u.mine(bans), u.owner.clock.now(), nil)
 	return u.refill(ctx)
 }
 

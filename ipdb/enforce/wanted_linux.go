@@ -26,6 +26,13 @@ type wantedBans struct {
 	waiting   map[target]bool
 	ends      endQueue
 	postponed postponed
+	groups    map[string]uint16 // by rule; may be nil
+}
+
+func (w *wantedBans) targetOf(k ipdb.Key) target {
+	t := targetOf(k)
+	t.group = w.groups[k.Rule]
+	return t
 }
 
 // checkKeys refuses what could not have come from a store.
@@ -41,18 +48,18 @@ func checkKeys(bans []ipdb.Ban) error {
 var errNotStarted = errors.New("call Replace before Update")
 
 // newWantedBans returns these bans, all in force.
-func newWantedBans(bans []ipdb.Ban, now instant) *wantedBans {
-	w := &wantedBans{longest: map[shape]map[target]ruleBan{}, others: map[target][]ruleBan{}, waiting: map[target]bool{}}
+func newWantedBans(bans []ipdb.Ban, now instant, groups map[string]uint16) *wantedBans {
+	w := &wantedBans{longest: map[shape]map[target]ruleBan{}, others: map[target][]ruleBan{}, waiting: map[target]bool{}, groups: groups}
 	counts := map[shape]int{}
 	for _, b := range bans {
-		counts[targetOf(b.Key).shape()]++
+		counts[w.targetOf(b.Key).shape()]++
 	}
 	for s, n := range counts {
 		w.longest[s] = make(map[target]ruleBan, n)
 	}
 	w.ends = make(endQueue, 0, len(bans))
 	for _, b := range bans {
-		w.record(targetOf(b.Key), ruleBan{b.Key.Rule, endOf(b.Until)}, now)
+		w.record(w.targetOf(b.Key), ruleBan{b.Key.Rule, endOf(b.Until)}, now)
 	}
 	maps.DeleteFunc(w.longest, func(_ shape, bans map[target]ruleBan) bool { return len(bans) == 0 })
 	return w
@@ -110,7 +117,7 @@ func (w *wantedBans) forget(t target) {
 func (w *wantedBans) update(bans []ipdb.Ban, lifted []ipdb.Key, now instant) []target {
 	changed := make(map[target]instant, len(bans)+len(lifted)) // with the end before
 	apply := func(k ipdb.Key, end instant) {
-		t := targetOf(k)
+		t := w.targetOf(k)
 		waited := w.waiting[t]
 		before, after := w.record(t, ruleBan{k.Rule, end}, now)
 		switch {

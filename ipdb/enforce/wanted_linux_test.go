@@ -15,7 +15,7 @@ import (
 func TestWantedBansAgainstAMap(t *testing.T) {
 	rng := rand.New(rand.NewPCG(7, 8))
 	pool := manyBans(8)
-	w := newWantedBans(nil, 1)
+	w := newWantedBans(nil, 1, nil)
 	model := map[ipdb.Key]instant{}
 	kernel := map[target]instant{} // a set without timeouts, written as they say
 	for now := instant(1); now < 20_000; now++ {
@@ -52,7 +52,7 @@ func TestWantedBansAgainstAMap(t *testing.T) {
 }
 
 func TestLiftsLeaveNothingBehind(t *testing.T) {
-	w := newWantedBans(nil, 1)
+	w := newWantedBans(nil, 1, nil)
 	for _, b := range manyBans(10_000) {
 		w.update([]ipdb.Ban{b}, nil, 1)
 		w.update(nil, keys(b), 1)
@@ -67,7 +67,7 @@ func TestLiftsLeaveNothingBehind(t *testing.T) {
 func TestPostponedExtensionsNeverEndABanEarly(t *testing.T) {
 	rng := rand.New(rand.NewPCG(9, 10))
 	pool := manyBans(5000)
-	w := newWantedBans(nil, 1)
+	w := newWantedBans(nil, 1, nil)
 	kernel := map[target]instant{}
 	now, asked, written := instant(1), 0, 0
 	step := func(bans []ipdb.Ban, lifted []ipdb.Key) {

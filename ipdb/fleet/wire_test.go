@@ -30,7 +30,7 @@ func TestDecodeRefuses(t *testing.T) {
 		"cut short":        {good + good[:len(good)-1], "+-"},
 		"huge length":      {good[:versionLen] + "\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01" + good, "-"},
 		"false version":    {"9" + good[1:] + good, "-+"},
-		"newer record":     {good[:versionLen+1] + "\x02" + good[versionLen+2:] + good, "-+"},
+		"newer record":     {good[:versionLen+1] + "\x03" + good[versionLen+2:] + good, "-+"},
 		"no version":       {frame(func(s *ipdb.Share) { s.Tally.Version = 0 }) + good, "-+"},
 		"no node":          {frame(func(s *ipdb.Share) { s.Tally.Node = "" }) + good, "-+"},
 		"escape in node":   {frame(func(s *ipdb.Share) { s.Tally.Node = "a\x1b[2J" }) + good, "-+"},

@@ -146,7 +146,7 @@ func TestRefusedBatchChangesNothing(t *testing.T) {
 		"full server":    {[]any{"CONFIG", "SET", "maxmemory", 1}, "raise the server's maxmemory"},
 		"wrong type":     {[]any{"SET", keyPrefix + "checkpoints", "x"}, "WRONGTYPE"},
 		"damaged record": {[]any{"HSET", keyPrefix + "records", key(0).String(), "7:\x01"}, "restore them"},
-		"newer record":   {[]any{"HSET", keyPrefix + "records", key(0).String(), "7:\x02"}, ipdb.ErrNewerFormat.Error()},
+		"newer record":   {[]any{"HSET", keyPrefix + "records", key(0).String(), "7:\x03"}, ipdb.ErrNewerFormat.Error()},
 	} {
 		t.Run(name, func(t *testing.T) {
 			server := redistest.Start(t, redistest.Options{Unix: true})

@@ -70,6 +70,8 @@ func stories() []story {
 		together   = ipdb.Terms{Limit: 3, Window: time.Hour, Ban: time.Hour}
 		longCount  = ipdb.Terms{Limit: 3, Window: ipdb.Forever, Ban: time.Hour}
 		escalating = ipdb.Terms{Limit: 3, Window: time.Minute, Ban: 10 * time.Minute, MaxBan: 30 * time.Minute, Recall: time.Hour}
+		rated      = ipdb.Terms{Limit: 5, Window: 10 * time.Minute, Ban: time.Hour, Rate: ipdb.Rate{Step: 1}}
+		heavy      = ipdb.Terms{Limit: 5, Window: 10 * time.Minute, Ban: time.Hour, Rate: ipdb.Rate{Step: 2, NewBan: 4 * time.Hour}}
 	)
 	return []story{
 		{"ban at the limit", usual(), []step{{0, one, 1, free}, {9, one, 2, free}, {18, one, 3, 78}, {77, wait, 0, 78}, {78, wait, 0, free}}},
@@ -91,6 +93,12 @@ func stories() []story {
 			{0, three, 3, 10}, {0, one, 4, 10}, {20, three, 3, 40}, {50, three, 3, 80}, {90, three, 3, 120},
 			{180, three, 3, 190}, {200, three, 3, 220}, {201, wipe, 0, free}, {202, three, 3, 212},
 		}},
+		{"a rate scales the count down", rated, []step{{0, three, 3, free}, {9, one, 4, free}, {16, one, 3, free}, {26, one, 1, free}}},
+		{"a ban uses up a rate's count", rated, []step{
+			{0, three, 3, free}, {1, three, 1, 61}, {1, three, 4, 61}, {2, one, 0, 62}, {2, one, 1, 62}, {3, act(ipdb.ActionCount, 16), 2, 63},
+		}},
+		{"only a new ban is longer", heavy, []step{{0, one, 2, free}, {0, three, 2, 240}, {9, three, 2, 240}, {200, three, 0, 260}}},
+		{"a peer's ban uses up a rate's count", rated, []step{{0, three, 3, free}, {1, from("a", 1, banned(1)), 0, 61}, {2, one, 1, 61}}},
 		{"nodes add up", usual(), []step{{0, from("a", 1, counted(1, 0)), 1, free}, {1, from("b", 1, counted(1, 1)), 2, free}, {2, one, 3, 62}}},
 		{"nothing counts twice", usual(), []step{
 			{0, from("a", 2, counted(2, 0)), 2, free}, {1, from("a", 2, counted(2, 0)), 2, free}, {2, from("a", 1, counted(1, 0)), 2, free},

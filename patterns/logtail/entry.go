@@ -12,14 +12,14 @@ import (
 )
 
 // outputFields are those that an entry needs, besides its cursor and time.
-const outputFields = "MESSAGE,SYSLOG_IDENTIFIER,_COMM,_PID,_HOSTNAME," +
+const outputFields = "MESSAGE,SYSLOG_IDENTIFIER,_COMM,_PID,_UID,_HOSTNAME," +
 	"PRIORITY,CONTAINER_ID,CONTAINER_NAME,CONTAINER_PARTIAL_MESSAGE,CONTAINER_PARTIAL_ORDINAL"
 
 var errExport = errors.New("the output is not in the journal export format")
 
 // An entry is one journal entry. Its buffers are reused for the next.
 type entry struct {
-	cursor, time, host, identifier, command, pid, message []byte
+	cursor, time, host, identifier, command, pid, uid, message []byte
 
 	// Docker's and Podman's journald drivers set these.
 	priority, containerID, containerName, partial, ordinal []byte
@@ -45,6 +45,8 @@ func (e *entry) field(name []byte) *[]byte {
 		return &e.command
 	case "_PID":
 		return &e.pid
+	case "_UID":
+		return &e.uid
 	case "MESSAGE":
 		return &e.message
 	case "PRIORITY":
@@ -63,6 +65,12 @@ func (e *entry) field(name []byte) *[]byte {
 
 func (e *entry) has(match string) bool { return e.found[e.wanted[match]] }
 
+// isUsers reports whether the sender is someone who can log in.
+func (e *entry) isUsers() bool {
+	uid, _ := strconv.Atoi(string(e.uid))
+	return 1000 <= uid && uid <= 60000
+}
+
 func (e *entry) stream() string {
 	if string(e.priority) == "3" {
 		return "stderr"
@@ -73,7 +81,7 @@ func (e *entry) stream() string {
 // read reads an entry in the export format. It returns io.EOF only between entries.
 func (e *entry) read(r *bufio.Reader) error {
 	for _, field := range [...]*[]byte{
-		&e.cursor, &e.time, &e.host, &e.identifier, &e.command, &e.pid, &e.message,
+		&e.cursor, &e.time, &e.host, &e.identifier, &e.command, &e.pid, &e.uid, &e.message,
 		&e.priority, &e.containerID, &e.containerName, &e.partial, &e.ordinal,
 	} {
 		*field = (*field)[:0]

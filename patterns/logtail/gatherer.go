@@ -11,8 +11,9 @@ const maxJoiners = 64
 
 // A gatherer turns the entries of one selection into lines.
 type gatherer struct {
-	selection selection
-	logger    *slog.Logger
+	selection  selection
+	systemOnly bool
+	logger     *slog.Logger
 
 	lines []byte
 	at    cursor // of the last entry that was taken; empty if all are handed over
@@ -36,7 +37,7 @@ func (g *gatherer) add(e *entry, at cursor) {
 	}
 	g.passed, g.seen = nil, at
 	taken, container := g.selection.takes(e)
-	if !taken {
+	if !taken || g.systemOnly && e.isUsers() {
 		return
 	}
 	message, whole, err := g.join(e)

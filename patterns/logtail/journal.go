@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"time"
@@ -37,10 +38,14 @@ type Journal struct {
 	// with a field of the sender's, such as SYSLOG_IDENTIFIER, and with none that
 	// tells who that is, gets _UID=0.
 	Matches []string
+	// Senders, unless it is the zero value, takes Matches as they are, and none for all entries.
+	Senders Senders
 	// Directory holds the journal files. Empty means the system's journal.
 	Directory string
 	// FromStart makes a first start read the entries that are already there.
 	FromStart bool
+	// Since, if set, makes a first start read the entries from that time on.
+	Since time.Time
 	// Logger hears of restarts of journalctl and of lost entries. Nil discards.
 	Logger *slog.Logger
 	// OnHealth, if not nil, is told by Follow what keeps lines from being read
@@ -51,6 +56,20 @@ type Journal struct {
 	// Shared, if not nil, makes Follow use one journalctl with other sources.
 	Shared *SharedJournal
 }
+
+// Senders says whose entries a [Journal] believes.
+type Senders uint8
+
+// The choices of senders.
+const (
+	// SendersMatched are those that the trusted fields of the matches allow.
+	SendersMatched Senders = iota
+	// SendersSystem are all but the users who log in, whose ids are 1000 to 60000.
+	// Any daemon can then write another's entries.
+	SendersSystem
+	// SendersAll lets every local user write what is read.
+	SendersAll
+)
 
 // Follow hands over entries as they are written, until ctx ends. It is an
 // error if journalctl does not work at the start; if it dies later, Follow
@@ -107,7 +126,7 @@ type journalReader struct {
 
 func (s Journal) open(ctx context.Context, position []byte, handle func(Chunk) error) (*journalReader, error) {
 	s.Logger = orDiscard(s.Logger)
-	selection, err := parseSelection(s.Matches)
+	selection, err := parseSelection(s.Matches, s.Senders)
 	if err != nil {
 		return nil, err
 	}
@@ -127,6 +146,12 @@ func (r *journalReader) locate(ctx context.Context) error {
 	}
 	r.last = last
 	switch {
+	case r.at == "" && !r.Since.IsZero():
+		before, err := r.firstEntry(ctx, "--reverse", fmt.Sprint("--until=@", r.Since.Unix()-1))
+		if err != nil {
+			return cmp.Or(ctx.Err(), err)
+		}
+		return r.hand(nil, cmp.Or(before, beginning))
 	case r.at == "" && (r.FromStart || last == ""):
 		return r.hand(nil, beginning)
 	case r.at == "":
@@ -187,7 +212,7 @@ func (r *journalReader) follow(ctx context.Context) error {
 }
 
 func (r *journalReader) newGatherer() *gatherer {
-	return &gatherer{selection: r.selection, logger: r.Logger, seen: r.at, joiners: map[string]*fragment.Joiner{}}
+	return &gatherer{selection: r.selection, systemOnly: r.Senders == SendersSystem, logger: r.Logger, seen: r.at, joiners: map[string]*fragment.Joiner{}}
 }
 
 func (r *journalReader) handGathered(ready gathered) error {

@@ -17,8 +17,8 @@ type selection [][]string
 
 var matchSyntax = regexp.MustCompile(`^_?[A-Z0-9][A-Z0-9_]*=`)
 
-func parseSelection(matches []string) (selection, error) {
-	if len(matches) == 0 {
+func parseSelection(matches []string, senders Senders) (selection, error) {
+	if len(matches) == 0 && senders == SendersMatched {
 		return nil, errors.New("no journal match is given; add one such as _UID=0")
 	}
 	untrustedError := func(match string) error {
@@ -37,6 +37,7 @@ func parseSelection(matches []string) (selection, error) {
 	}
 	for i, group := range s {
 		switch level, untrusted := trust.Of(group); {
+		case senders != SendersMatched:
 		case level == trust.None:
 			return nil, untrustedError(group[0])
 		case level == trust.Weak && untrusted:
@@ -66,6 +67,9 @@ func fieldOf(match string) string {
 // args returns the selection as journalctl takes it.
 func (s selection) args() (args []string) {
 	for i, group := range s {
+		if len(group) == 0 { // it takes every entry
+			return nil
+		}
 		if i > 0 {
 			args = append(args, "+")
 		}
