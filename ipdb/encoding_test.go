@@ -42,7 +42,7 @@ func TestFormat1(t *testing.T) {
 	require.Equal(t, fullRecord(), r)
 	require.Equal(t, `2001:db8::/64 tcp:22 "ssh"`, r.Key.String())
 
-	encoded[0]++
+	encoded[0] = 3
 	require.ErrorIs(t, r.UnmarshalBinary(encoded), ipdb.ErrNewerFormat)
 }
 

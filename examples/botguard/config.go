@@ -144,7 +144,7 @@ func newConfig(entries []ini.Entry) (*config, error) {
 
 func unknownKey(e ini.Entry, known []string) diag.Problem {
 	remedy := "it is ignored"
-	switch near := ini.Closest(strings.TrimPrefix(e.Key, keyPrefix), known); {
+	switch near := diag.Closest(strings.TrimPrefix(e.Key, keyPrefix), known); {
 	case near == enabledKey || strings.HasSuffix(e.Key, keyPrefix+"ENABLED"):
 		remedy = "did you mean " + enabledKey + "?"
 	case e.Key == keyPrefix+"SUSPECT_METER": // NFTBan's own file has it, so it is no slip

@@ -170,7 +170,7 @@ func applyOptions(merged *ini.File, options []string, keys []key) error {
 			case !hasValue && last.Value != "":
 				last.Value += "," + piece
 			default:
-				if near := ini.Closest(name, keyNames(keys)); near != "" {
+				if near := diag.Closest(name, keyNames(keys)); near != "" {
 					return cli.Usagef("-o: unknown key %s; did you mean %s?", diag.Quote(name), near)
 				}
 				return cli.Usagef("-o: unknown key %s; -i lists the keys", diag.Quote(name))

@@ -36,7 +36,7 @@ func (e Entry) Invalid(want string) diag.Problem {
 // Unknown returns the problem that e's key is none of the known ones.
 func (e Entry) Unknown(known []string) diag.Problem {
 	remedy := "remove it"
-	if near := Closest(e.Key, known); near != "" {
+	if near := diag.Closest(e.Key, known); near != "" {
 		remedy = "did you mean " + near + "?"
 	}
 	return e.Problem(fmt.Sprintf("unknown key %s in [%s]", diag.Quote(e.Key), e.Section), remedy)
@@ -69,34 +69,4 @@ func (e Entry) Int(least, most int) (int, error) {
 		return 0, e.Invalid(fmt.Sprintf("a whole number from %d to %d", least, most))
 	}
 	return n, nil
-}
-
-// Closest returns the known word that word is probably a misspelling of, or "".
-func Closest(word string, known []string) string {
-	best, limit := "", min(3, len(word)/3+1)
-	for _, k := range known {
-		if d := distance(strings.ToLower(word), strings.ToLower(k)); d <= limit {
-			best, limit = k, d-1
-		}
-	}
-	return best
-}
-
-// distance counts the bytes to insert, delete or change to turn a into b.
-func distance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0] = i + 1
-		for j := range len(b) {
-			if a[i] != b[j] {
-				diagonal++
-			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
-		}
-	}
-	return row[len(b)]
 }

@@ -2,15 +2,12 @@ package control
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"os/exec"
 	"regexp"
 	"strconv"
 	"strings"
-	"time"
 
-	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/internal/child"
 	"github.com/nftward/nftward/internal/rulename"
 	"github.com/nftward/nftward/ipdb"
 )
@@ -60,30 +57,10 @@ func (e *Enforcer) remove(ctx context.Context, key ipdb.Key, id string) error {
 }
 
 func (e *Enforcer) run(ctx context.Context, args ...string) (stdout string, err error) {
-	ctx, cancel := context.WithTimeout(ctx, e.opts.Timeout)
-	defer cancel()
-	var out, stderr head
-	cmd := exec.CommandContext(ctx, e.path, args...)
-	cmd.Stdout, cmd.Stderr, cmd.WaitDelay = &out, &stderr, time.Second
-	cancelWithChildren(cmd)
-	err = cmd.Run()
-	e.opts.Logger.DebugContext(ctx, "ran the control program", "args", args, "output", string(out))
-	switch {
-	case err == nil, errors.Is(err, exec.ErrWaitDelay):
-		return string(out), nil
-	case errors.Is(ctx.Err(), context.DeadlineExceeded):
-		err = fmt.Errorf("it did not end within %v", e.opts.Timeout)
-	case len(stderr) > 0:
-		err = fmt.Errorf("%w: %s", err, diag.Quote(strings.TrimSpace(string(stderr))))
+	stdout, err = child.Run(ctx, e.opts.Timeout, nil, e.path, args...)
+	e.opts.Logger.DebugContext(ctx, "ran the control program", "args", args, "output", stdout)
+	if err != nil {
+		err = fmt.Errorf("%s %s: %w", e.path, args[0], err)
 	}
-	return string(out), fmt.Errorf("%s %s: %w", e.path, args[0], err)
-}
-
-// A head keeps the start of what is written to it.
-type head []byte
-
-func (h *head) Write(p []byte) (int, error) {
-	const limit = 1024
-	*h = append(*h, p[:min(len(p), limit-len(*h))]...)
-	return len(p), nil
+	return stdout, err
 }

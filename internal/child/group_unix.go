@@ -1,6 +1,6 @@
 //go:build unix
 
-package control
+package child
 
 import (
 	"os/exec"

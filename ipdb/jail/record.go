@@ -1,0 +1,115 @@
+package jail
+
+import (
+	"context"
+	"maps"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nftward/nftward/ipdb"
+)
+
+// maxFieldsInSample leaves a stored sample room for some of its line.
+const maxFieldsInSample = 400
+
+// sample returns evidence as the store keeps it: the fields as a URL's query, a newline, and the line.
+func sample(line string, fields map[string]string) string {
+	var text strings.Builder
+	for _, name := range slices.Sorted(maps.Keys(fields)) {
+		if value := url.QueryEscape(fields[name]); text.Len()+len(name)+len(value) < maxFieldsInSample {
+			text.WriteString(name + "=" + value + "&")
+		}
+	}
+	return text.String() + "\n" + line
+}
+
+func (b *Ban) addSample(sample string) {
+	query, line, _ := strings.Cut(sample, "\n")
+	if line != "" {
+		b.Lines = append(b.Lines, line)
+	}
+	fields, _ := url.ParseQuery(query) // what is damaged is left out
+	b.Fields = map[string]string{}
+	for name := range fields {
+		b.Fields[name] = fields.Get(name)
+	}
+}
+
+// lastBanner returns the tally that imposed a record's latest ban.
+func lastBanner(r *ipdb.Record) *ipdb.Tally {
+	latest := &r.Own
+	for i := range r.Peers {
+		if r.Peers[i].BanAt.After(latest.BanAt) {
+			latest = &r.Peers[i]
+		}
+	}
+	return latest
+}
+
+// banOf describes the latest ban of a record, which ends as given.
+func banOf(r *ipdb.Record, until time.Time) *Ban {
+	t := lastBanner(r)
+	b := &Ban{Jail: jailOf(r.Key), Offender: Offender{Prefix: r.Key.Prefix}, Start: t.BanAt.Local(), Count: t.Strikes, Failures: t.Terms.Limit}
+	b.setEnd(until)
+	if isIdentity(r.Key.Prefix) && len(t.Labels) > 0 {
+		b.Offender = Offender{ID: t.Labels[0]}
+	}
+	for _, s := range t.Samples {
+		b.addSample(s)
+	}
+	return b
+}
+
+func (b *Ban) setEnd(until time.Time) {
+	if b.Length = ipdb.Forever; !until.IsZero() {
+		b.Length = until.Sub(b.Start)
+	}
+}
+
+// earlierBans returns how many bans a record still remembers.
+func earlierBans(r *ipdb.Record, now time.Time) int {
+	t := lastBanner(r)
+	cleared := func(other ipdb.Tally) bool { return !other.Reset.Before(t.BanAt) }
+	if cleared(r.Own) || slices.ContainsFunc(r.Peers, cleared) || now.Sub(t.BanAt.Add(t.BanFor)) >= t.Terms.Recall {
+		return 0
+	}
+	return t.Strikes
+}
+
+// importNode is the name under which a store keeps imported bans, as if another node had made them.
+const importNode = "imported"
+
+// Import puts bans from another program into a store, whose group may be running. Those
+// that have ended still count for [Growth], for the time of recall from now. To import a
+// ban again changes nothing, even if it has been lifted since.
+func Import(ctx context.Context, store ipdb.Store, bans []Ban, recall time.Duration) error {
+	const batchSize = 10_000
+	for part := range slices.Chunk(bans, batchSize) {
+		var batch ipdb.Batch
+		for _, b := range part {
+			prefix, label := b.Offender.stored()
+			t := ipdb.Tally{
+				Node: importNode, Version: b.Start.UnixMicro() + int64(b.Length/time.Second), BanAt: b.Start, BanFor: b.Length, Strikes: max(b.Count, 1),
+				Terms: ipdb.Terms{Limit: b.Failures, Recall: recallFor(recall, b.Length)},
+			}
+			if end := b.End(); !end.IsZero() {
+				t.Terms.Recall = max(t.Terms.Recall, longest(float64(time.Since(end))+float64(recall)))
+			}
+			if label != "" {
+				t.Labels = []string{label}
+			}
+			const maxSamples, maxSampleLen = 3, 512
+			for _, line := range b.Lines[max(len(b.Lines)-maxSamples, 0):] {
+				s := sample(line, b.Fields)
+				t.Samples = append(t.Samples, s[:min(len(s), maxSampleLen)])
+			}
+			batch.Shares = append(batch.Shares, ipdb.Share{Key: ipdb.Key{Prefix: prefix, Scope: ipdb.Scope{Rule: rulePrefix + b.Jail}}, Tally: t})
+		}
+		if _, err := store.Apply(ctx, batch); err != nil {
+			return err
+		}
+	}
+	return nil
+}
