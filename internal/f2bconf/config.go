@@ -207,6 +207,18 @@ func (c *Config) Values(section string) map[string][]Value {
 	return nil
 }
 
+// RefersTo reports whether any value has a reference to a key.
+func (c *Config) RefersTo(key string) bool {
+	for _, s := range c.sections {
+		for _, values := range s.values {
+			if slices.ContainsFunc(values, func(v Value) bool { return strings.Contains(strings.ToLower(v.Text), key+")s") }) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
 // Problems returns the bad lines of a section.
 func (c *Config) Problems(section string) diag.Problems {
 	if s := c.sections[section]; s != nil {

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/nftward/nftward/internal/ctxvalue"
 	"github.com/nftward/nftward/internal/intake"
 	"github.com/nftward/nftward/internal/offences"
 	"github.com/nftward/nftward/ipdb"
@@ -136,7 +137,7 @@ func (g *Group) Engine() *ipdb.Engine { return g.engine }
 // Call it once. It returns what waiting cannot cure, such as [ipdb.ErrDamaged]. Other trouble
 // shows in [Group.Err].
 func (g *Group) Run(ctx context.Context) error {
-	workers, ctx := errgroup.WithContext(ctx)
+	workers, ctx := errgroup.WithContext(ctxvalue.With(ctx, g)) // for the tags of jailconf that count
 	for _, work := range []func(context.Context) error{g.engine.Run, g.announcer.run, g.followLogs, g.keepChecking} {
 		workers.Go(func() error { return work(ctx) })
 	}

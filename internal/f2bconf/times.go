@@ -72,3 +72,22 @@ func (v Value) Int(least int) (int, error) {
 	}
 	return int(n), nil
 }
+
+var zoneSyntax = regexp.MustCompile(`^(?:Z|UTC|GMT)?(?:([-+])(\d\d):?(\d\d)?)?$`)
+
+// Zone reads a time zone such as UTC+0200 or Europe/Paris. Without one it returns nil.
+func (v Value) Zone() (*time.Location, error) {
+	if v.Word() == "" {
+		return nil, nil
+	}
+	if m := zoneSyntax.FindStringSubmatch(strings.ToUpper(v.Word())); m != nil {
+		hours, _ := strconv.Atoi(m[1] + m[2])
+		minutes, _ := strconv.Atoi(m[1] + m[3])
+		return time.FixedZone(v.Word(), 3600*hours+60*minutes), nil
+	}
+	zone, err := time.LoadLocation(v.Word())
+	if err != nil {
+		return nil, v.Invalid("UTC, an offset such as UTC+0200, or a name such as Europe/Paris")
+	}
+	return zone, nil
+}
