@@ -56,7 +56,6 @@ type Detector struct {
 	hosts        Hosts
 	prefix       *expression // may be nil
 	prefixSieve  *linear.Sieve
-	prefixRun    int // the lines in a row that prefix has matched
 	fail, ignore []*expression
 	sieve        *linear.Sieve // of fail
 	names        []string      // by field
@@ -234,13 +233,9 @@ func (d *Detector) cutPrefix(subject []byte) (content []byte, offset int, ok boo
 	if d.prefix == nil {
 		return subject, 0, true
 	}
-	// The sieve only costs time in a log where every line has the prefix.
-	const longRun = 8
-	if d.prefixRun < longRun && len(d.prefixSieve.Candidates(subject)) == 0 || !d.matches(d.prefix, subject, true) {
-		d.prefixRun = 0
+	if len(d.prefixSieve.Candidates(subject)) == 0 || !d.matches(d.prefix, subject, true) {
 		return nil, 0, false
 	}
-	d.prefixRun = min(d.prefixRun+1, longRun)
 	d.stats.Prefix++
 	d.values.take(d.prefix, &d.searcher, subject)
 	if content = d.values[fieldContent]; len(content) == 0 {

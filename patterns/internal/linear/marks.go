@@ -6,7 +6,7 @@ const maxMarks = 1 << 29
 // marks are the choices that a search has come to, each with its position. To come
 // to one again is to fail, since the first visit has failed or is still under way.
 type marks struct {
-	bits      []uint64 // nil while nothing is marked
+	bits      []uint64
 	positions int
 
 	varying []int // those that hold only for what is captured now

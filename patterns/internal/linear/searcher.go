@@ -37,6 +37,8 @@ type Searcher struct {
 	frames []frame
 	fuel   int
 	marks  marks
+	// unmarked is how many frames there may be before a split must go through mark: all or none.
+	unmarked int
 }
 
 // A frame is a way to go on after a failure, or a slot to put back on the way.
@@ -57,7 +59,7 @@ const (
 
 // Search looks for the leftmost match of re in text.
 func (s *Searcher) Search(re *Capturing, text []byte) Outcome {
-	s.text = text
+	s.text, s.unmarked = text, maxFrames
 	fuel := fuelPerLine + fuelPerByte*min(len(text), math.MaxInt/(4*fuelPerByte))
 	if outcome := s.attempt(re.quick, fuel+len(re.quick.insts)); outcome != TooLong {
 		return outcome
@@ -85,7 +87,7 @@ func (s *Searcher) Group(i int) (start, end int, ok bool) {
 }
 
 func (s *Searcher) attemptMarked(p *program, fuel int) Outcome {
-	if !s.marks.reset(len(p.insts), len(s.text)+1) {
+	if s.unmarked = 0; !s.marks.reset(len(p.insts), len(s.text)+1) {
 		return TooLong
 	}
 	return s.attempt(p, fuel)
@@ -146,12 +148,15 @@ func (s *Searcher) advance(in *inst, pos int) int {
 			}
 			s.save(in, pos)
 		case opSplit:
-			if next.first.admits(text, pos) {
-				if !s.choose(in, pos) {
-					return failed
+			switch {
+			case !next.first.admits(text, pos):
+				if next = in.alt; in.skips != nil && pos < len(text) {
+					next = in.skips.to[in.skips.by[text[pos]]]
 				}
-			} else if next = in.alt; in.skips != nil && pos < len(text) {
-				next = in.skips.to[in.skips.by[text[pos]]]
+			case len(s.frames) >= s.unmarked && !s.mark(in, pos):
+				return failed
+			case in.alt.first.admits(text, pos):
+				s.frames = append(s.frames, frame{in: in.alt, pos: pos})
 			}
 		case opRun, opGreedy:
 			// Most runs are ASCII to their end, and a call would cost more than they do.
@@ -169,8 +174,8 @@ func (s *Searcher) advance(in *inst, pos int) int {
 				s.frames = append(s.frames, frame{in: in, pos: pos + in.min, end: end - 1, kind: shorter})
 			}
 			pos = end
-		case opBegin:
-			if pos > 0 {
+		case opBegin, opLastEnd:
+			if !in.holds(text, pos) {
 				return failed
 			}
 		case opSpan:
@@ -249,19 +254,12 @@ func (s *Searcher) save(in *inst, pos int) {
 	}
 }
 
-// choose leaves a frame for a split's other way. It is false if the split is marked
-// already, or the fuel is gone.
-func (s *Searcher) choose(split *inst, pos int) bool {
-	if s.fuel--; len(s.frames) > maxFrames {
+// mark is false if a split is marked already, or the fuel is gone.
+func (s *Searcher) mark(split *inst, pos int) bool {
+	if s.fuel--; len(s.frames) >= maxFrames {
 		s.fuel = -1
 	}
-	if s.fuel < 0 || s.marks.bits != nil && !s.marks.add(split, pos) {
-		return false
-	}
-	if split.alt.first.admits(s.text, pos) {
-		s.frames = append(s.frames, frame{in: split.alt, pos: pos})
-	}
-	return true
+	return s.fuel >= 0 && s.marks.add(split, pos)
 }
 
 func (s *Searcher) look(in *inst, pos int) bool {

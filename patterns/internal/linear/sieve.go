@@ -28,6 +28,8 @@ type Sieve struct {
 	states []sieveState
 	known  map[string]int32
 	credit int
+	// For each expression, the texts in a row that have stayed its candidates once it was the only one.
+	passed []uint8
 
 	seen  []uint32 // for each step, the round in which it was last reached
 	round uint32
@@ -38,7 +40,12 @@ const (
 	unknownRow = 0
 	lastRow    = -1 // and below: the state -1-n, from which no expression goes on
 	rowSize    = utf8.RuneSelf
+	lastOne    = 1 // added to a row: this byte leaves one expression
 )
+
+// The rest of a text is not read for an expression that has passed so often, until it has
+// been trusted for a while. That only adds a candidate, which it mostly is anyway.
+const trustFrom, trustUntil = 16, 128
 
 type sieveStep struct {
 	*inst
@@ -65,6 +72,7 @@ func NewSieve(trees []*syntax.Node) *Sieve {
 		s.starts, s.all = append(s.starts, base+int32(p.start.id)), append(s.all, expr)
 	}
 	s.seen = make([]uint32, len(s.steps))
+	s.passed = make([]uint8, len(trees))
 	s.reset()
 	return s
 }
@@ -80,28 +88,52 @@ func (s *Sieve) Candidates(text []byte) []int {
 		s.reset()
 	}
 	s.credit = min(s.credit+creditPerByte*min(len(text), maxCredit), maxCredit)
-	row, table := int32(0), s.table
-	for _, b := range text {
+	row, read, ended := s.read(0, text)
+	if row&lastOne == 0 {
+		return ended
+	}
+	row -= lastOne
+	open := s.states[row/rowSize].open
+	passed := &s.passed[open[0]]
+	if *passed++; *passed == trustUntil {
+		*passed = trustFrom
+	}
+	if *passed > trustFrom {
+		return open
+	}
+	if _, _, ended = s.read(row, text[read:]); len(ended) == 0 {
+		*passed = 0
+	}
+	return ended
+}
+
+// read goes on from a row until it has the candidates, or has come to a row with lastOne.
+func (s *Sieve) read(row int32, text []byte) (_ int32, read int, candidates []int) {
+	table := s.table
+	for i, b := range text {
 		if b >= rowSize {
-			return s.states[row/rowSize].open
+			return 0, 0, s.states[row/rowSize].open
 		}
 		next := table[row+int32(b)]
-		if next <= unknownRow {
+		if next <= unknownRow || next&lastOne != 0 {
 			if next == unknownRow {
 				if s.credit < 0 || len(s.states) >= maxStates {
-					return s.states[row/rowSize].open
+					return 0, 0, s.states[row/rowSize].open
 				}
 				next = s.makeNext(row/rowSize, b)
 				table = s.table
 				table[row+int32(b)] = next
 			}
 			if next <= lastRow {
-				return s.states[lastRow-next].open
+				return 0, 0, s.states[lastRow-next].open
+			}
+			if next&lastOne != 0 {
+				return next, i + 1, nil
 			}
 		}
 		row = next
 	}
-	return s.states[row/rowSize].atEnd
+	return 0, 0, s.states[row/rowSize].atEnd
 }
 
 // step returns the threads and matches after one byte, or after the end if text is empty.
@@ -134,6 +166,14 @@ func (s *Sieve) step(from *sieveState, text []byte, atStart bool) (threads []int
 
 // makeNext returns what the table has for a state and a byte.
 func (s *Sieve) makeNext(from int32, b byte) int32 {
+	next := s.findNext(from, b)
+	if next > 0 && len(s.states[next/rowSize].open) == 1 && (from == 0 || len(s.states[from].open) > 1) {
+		next += lastOne
+	}
+	return next
+}
+
+func (s *Sieve) findNext(from int32, b byte) int32 {
 	var state sieveState
 	state.threads, state.matched = s.step(&s.states[from], []byte{b}, from == 0)
 	var key []byte
