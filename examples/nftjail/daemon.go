@@ -202,7 +202,13 @@ func (d *daemon) open(ctx context.Context, w *service.Workers, store ipdb.Store)
 		endpoint.Flag("storing", "1 unless the last commit failed, or the database is deleted.", func() bool { return d.database.Err() == nil })
 	}
 	d.declareMetrics(endpoint)
-	w.OnReload(func() error { return d.reload(ctx) })
+	w.OnReload(func() error {
+		err := d.reload(ctx)
+		if err == nil {
+			d.Log.Info("reloaded")
+		}
+		return err
+	})
 	w.Every(2*time.Second, d.refresh)
 	w.Go(group.Run, fleet.Run, endpoint.Run, func(context.Context) error {
 		d.Log.Info("ready", "jails", len(group.Stats()))

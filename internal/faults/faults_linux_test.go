@@ -38,7 +38,7 @@ func TestInotifyOverflows(t *testing.T) {
 	if events > 1<<20 {
 		testenv.Skip(t, "inotify's queue is too long to fill")
 	}
-	eachService(t, []service{nftfw, botguard, netban}, func(_ *testing.T, s *subject) {
+	eachService(t, []service{nftfw, botguard, netban, nftjail}, func(_ *testing.T, s *subject) {
 		s.network.barrage(s.pests(), steady, func() {
 			s.write("logs/here", "")
 			s.signal(syscall.SIGSTOP)

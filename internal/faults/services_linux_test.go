@@ -49,8 +49,9 @@ var (
 	botguard   = service{botguardDriver{}, "botguard", 1, 1, syn, true}
 	blocklistd = service{blocklistdDriver{}, "blocklistd", 2, 3, datagram, false}
 	netban     = service{netbanDriver{}, "netban", 3, 3, datagram, true}
+	nftjail    = service{nftjailDriver{}, "nftjail", 4, 3, datagram, true}
 
-	services = []service{nftfw, botguard, blocklistd, netban}
+	services = []service{nftfw, botguard, blocklistd, netban, nftjail}
 )
 
 func (s service) metricsPort() uint16 { return 9100 + uint16(s.id) }
@@ -77,7 +78,9 @@ func storedCounts(p *process, name string) (map[netip.Addr]int, error) {
 		if err != nil {
 			return nil, err
 		}
-		counts[r.Key.Prefix.Addr()] = r.Count(time.Now())
+		if r.Key.Rule != banningRule {
+			counts[r.Key.Prefix.Addr()] = r.Count(time.Now())
+		}
 	}
 	return counts, nil
 }
@@ -225,3 +228,36 @@ func (netbanDriver) counts(p *process) (map[netip.Addr]int, error) {
 }
 
 func (netbanDriver) reload(p *process) { p.hangUp("msg=ready") }
+
+type nftjailDriver struct{}
+
+// A ban uses up its jail's count, so a second jail keeps the tally.
+const banningRule = "jail:bans"
+
+func (nftjailDriver) configure(p *process) []string {
+	p.write("etc/jail.local", fmt.Sprintf(`[DEFAULT]
+enabled = true
+logpath = %s
+failregex = Failed password for admin from <ADDR> port
+datepattern = {NONE}
+findtime = 1d
+bantime = 1d
+[bans]
+maxretry = %d
+action = nftables[type=custom, blocktype=drop]
+[tally]
+maxretry = 1000000000
+action =
+`, p.path(logFile), p.limit))
+	p.write("etc/fail2ban.local", "[Definition]\nlogtarget = STDERR\nloglevel = WARNING\n")
+	p.append(logFile, "")
+	return []string{"-c", p.path("etc"), "run", "--metrics", fmt.Sprint(p.metricsPort())}
+}
+
+func (nftjailDriver) offend(p *process, addrs []netip.Addr) { logLines(p, failedLogin, addrs) }
+
+func (nftjailDriver) counts(p *process) (map[netip.Addr]int, error) {
+	return storedCounts(p, "state/nftjail.db")
+}
+
+func (nftjailDriver) reload(p *process) { p.hangUp("msg=reloaded") }

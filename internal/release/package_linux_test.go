@@ -18,7 +18,7 @@ import (
 )
 
 var (
-	services = []string{"blocklistd", "botguard", "netban", "nftfw"}
+	services = []string{"blocklistd", "botguard", "netban", "nftfw", "nftjail"}
 	programs = append([]string{"cidrmerge"}, services...)
 )
 
@@ -98,7 +98,9 @@ func checkContent(s system) {
 	for _, name := range programs {
 		s.run("bash", "-n", s.path("usr/share/bash-completion/completions/"+name))
 	}
-	s.run(testenv.Tool(s.t, "logrotate"), "--debug", "--state", os.DevNull, s.path("etc/logrotate.d/botguard"))
+	for _, name := range []string{"botguard", "nftjail"} {
+		s.run(testenv.Tool(s.t, "logrotate"), "--debug", "--state", os.DevNull, s.path("etc/logrotate.d/"+name))
+	}
 }
 
 func checkUnits(s system) {

@@ -50,7 +50,7 @@ func (g *Group) addInput(j *running) (err error) {
 		err = errors.New("it has no Source")
 	}
 	in.Name, in.Detector, in.OnBacklog = j.Name, r, r.setBacklog
-	in.Checkpoints = intake.Names{Position: "jail/" + j.Name + "/position", State: "jail/" + j.Name + "/state"}
+	in.Checkpoints = intake.Names{Position: checkpoint(j.Name, "position"), State: checkpoint(j.Name, "state")}
 	j.input, j.reader = &in, r
 	return err
 }

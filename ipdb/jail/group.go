@@ -255,4 +255,3 @@ func (g *Group) report(ctx context.Context, found []ipdb.Offence, checkpoints ..
 	}
 	return g.engine.Report(ctx, found, checkpoints...)
 }
-

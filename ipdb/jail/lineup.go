@@ -32,10 +32,10 @@ type lineup struct {
 type running struct {
 	Jail
 	*lasting
-	rule       string
-	exemptions *exemptions
-	input      *intake.Input[ipdb.Offence] // nil without a detector
-	reader     *reader
+	rule        string
+	exemptions  *exemptions
+	input       *intake.Input[ipdb.Offence] // nil without a detector
+	reader      *reader
 	journalSeen bool // its journal has had an entry
 }
 

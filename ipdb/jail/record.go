@@ -1,7 +1,6 @@
 package jail
 
 import (
-	"context"
 	"maps"
 	"net/url"
 	"slices"
@@ -76,40 +75,4 @@ func earlierBans(r *ipdb.Record, now time.Time) int {
 		return 0
 	}
 	return t.Strikes
-}
-
-// importNode is the name under which a store keeps imported bans, as if another node had made them.
-const importNode = "imported"
-
-// Import puts bans from another program into a store, whose group may be running. Those
-// that have ended still count for [Growth], for the time of recall from now. To import a
-// ban again changes nothing, even if it has been lifted since.
-func Import(ctx context.Context, store ipdb.Store, bans []Ban, recall time.Duration) error {
-	const batchSize = 10_000
-	for part := range slices.Chunk(bans, batchSize) {
-		var batch ipdb.Batch
-		for _, b := range part {
-			prefix, label := b.Offender.stored()
-			t := ipdb.Tally{
-				Node: importNode, Version: b.Start.UnixMicro() + int64(b.Length/time.Second), BanAt: b.Start, BanFor: b.Length, Strikes: max(b.Count, 1),
-				Terms: ipdb.Terms{Limit: b.Failures, Recall: recallFor(recall, b.Length)},
-			}
-			if end := b.End(); !end.IsZero() {
-				t.Terms.Recall = max(t.Terms.Recall, longest(float64(time.Since(end))+float64(recall)))
-			}
-			if label != "" {
-				t.Labels = []string{label}
-			}
-			const maxSamples, maxSampleLen = 3, 512
-			for _, line := range b.Lines[max(len(b.Lines)-maxSamples, 0):] {
-				s := sample(line, b.Fields)
-				t.Samples = append(t.Samples, s[:min(len(s), maxSampleLen)])
-			}
-			batch.Shares = append(batch.Shares, ipdb.Share{Key: ipdb.Key{Prefix: prefix, Scope: ipdb.Scope{Rule: rulePrefix + b.Jail}}, Tally: t})
-		}
-		if _, err := store.Apply(ctx, batch); err != nil {
-			return err
-		}
-	}
-	return nil
 }

@@ -6,9 +6,11 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net/url"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -18,6 +20,7 @@ import (
 	"github.com/nftward/nftward/internal/regular"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/ipdb/jail"
+	"github.com/nftward/nftward/patterns/logtail"
 )
 
 func openReadOnly(path string) (*sql.DB, error) {
@@ -53,7 +56,8 @@ type Imported struct {
 	Skipped int // rows of jails that are not enabled, and damaged ones
 }
 
-// ImportBans copies the bans and ban counts of the enabled jails from fail2ban's database,
+// ImportBans copies the enabled jails' bans, ban counts and places in the logs from
+// fail2ban's database,
 // which it only reads, into a store. See [jail.Import]. As when fail2ban restarts, no
 // ban is longer than its jail now allows.
 func (c *Config) ImportBans(ctx context.Context, database string, store ipdb.Store) (n Imported, _ error) {
@@ -91,7 +95,51 @@ func (c *Config) ImportBans(ctx context.Context, database string, store ipdb.Sto
 	if err := rows.Err(); err != nil {
 		return n, fmt.Errorf("read %s: %w", database, err)
 	}
-	return n, jail.Import(ctx, store, bans, c.PurgeAge)
+	err = jail.Import(ctx, store, bans, c.PurgeAge)
+	for _, j := range c.Jails {
+		if err == nil && !j.ReadsOwnLog {
+			err = j.importPosition(ctx, db, store)
+		}
+	}
+	return n, err
+}
+
+// importPosition keeps the lines that fail2ban has counted from counting again, and so
+// from bringing back a ban that was lifted.
+func (j *Jail) importPosition(ctx context.Context, db *sql.DB, store ipdb.Store) error {
+	rows, err := db.QueryContext(ctx, `SELECT path, ifnull(firstlinemd5, ''), CAST(ifnull(lastfilepos, 0) AS INTEGER) FROM logs WHERE jail = ?`, j.Name)
+	if err != nil {
+		return nil // without positions, the jail starts findtime ago
+	}
+	defer rows.Close()
+	var bookmarks []logtail.Bookmark
+	for rows.Next() {
+		var b logtail.Bookmark
+		if rows.Scan(&b.Path, &b.FirstLineMD5, &b.Offset) == nil {
+			bookmarks = append(bookmarks, b)
+		}
+	}
+	if err := rows.Err(); err != nil || len(bookmarks) == 0 {
+		return err
+	}
+	var position []byte
+	switch source := j.Source.(type) {
+	case logtail.Files:
+		position, err = source.Import(bookmarks)
+	case logtail.Journal:
+		// For the journal, fail2ban notes a time.
+		if i := slices.IndexFunc(bookmarks, func(b logtail.Bookmark) bool { return b.Path == "systemd-journal" }); i >= 0 {
+			source.Since = time.Unix(max(bookmarks[i].Offset+1, source.Since.Unix()), 0)
+			_ = source.Read(ctx, nil, func(c logtail.Chunk) error { // the first chunk is the start
+				position = c.Position
+				return io.EOF
+			})
+		}
+	}
+	if err != nil || position == nil {
+		return err
+	}
+	return jail.ImportPosition(ctx, store, j.Name, position)
 }
 
 func (j *Jail) importedLength(seconds int64) time.Duration {
