@@ -1,6 +1,8 @@
 package main
 
 import (
+	"fmt"
+	"hash/crc32"
 	"net"
 	"os"
 	"os/exec"
@@ -194,5 +196,6 @@ func (l *lab) reaches(from, port string) {
 
 // failures returns sshd's lines for so many wrong passwords at a time.
 func failures(at time.Time, addr string, n int) string {
-	return strings.Repeat(at.Format(time.Stamp)+" gate sshd[7]: Failed password for root from "+addr+" port 4711 ssh2\n", n)
+	pid := crc32.ChecksumIEEE([]byte(addr)) // one process serves one address
+	return strings.Repeat(fmt.Sprintf("%s gate sshd[%d]: Failed password for root from %s port 4711 ssh2\n", at.Format(time.Stamp), pid, addr), n)
 }

@@ -223,3 +223,62 @@ func TestSameBansAsFail2ban(t *testing.T) {
 	}
 	require.Len(t, met, 3)
 }
+
+func TestClientAnswersAsFail2bans(t *testing.T) {
+	theirs, ours := newLab(t, "198.51.100.1"), newLab(t, "198.51.100.1")
+	for _, l := range []*lab{theirs, ours} {
+		l.installDebian("etc", `
+[DEFAULT]
+backend = polling
+usedns = no
+logpath = $DIR/auth.log
+action = dummy[target=$DIR/dummy]
+[sshd]
+logpath = $DIR/auth.log
+ignoreip = 10.0.0.0/8 192.0.2.77
+maxretry = 2
+[undated]
+enabled = true
+filter =
+failregex = ^<F-NOFAIL>hello</F-NOFAIL> <ADDR>$
+            ^bad <ADDR>$
+datepattern = {NONE}
+maxretry = 1
+bantime = -1
+`)
+		l.write("auth.log", failures(time.Now(), "198.51.100.5", 2)+failures(time.Now(), "198.51.100.6", 1)+"bad 198.51.100.20\n")
+	}
+	theirs.startFail2ban("etc")
+	ours.start("run")
+	theirs.awaitText("fail2ban.log", "Ban 198.51.100.5")
+	for _, l := range []*lab{theirs, ours} {
+		l.append("auth.log", "hello 198.51.100.21\nbad 198.51.100.22\n")
+		l.awaitText("fail2ban.log", "Ban 198.51.100.22")
+	}
+	for command := range strings.SplitSeq(`ping; status; status sshd; status undated; status nope; set sshd banip 198.51.100.9; set sshd banip 198.51.100.9
+		set undated banip 198.51.100.9; banned; banned 198.51.100.9 198.51.100.1; get sshd banned; get sshd banned 198.51.100.9
+		get sshd banned 198.51.100.9 198.51.100.1; get sshd banip; get sshd banip ,; get sshd logpath; get sshd ignoreip; get undated ignoreip
+		get sshd ignoreself; get sshd ignoreregex; get sshd bantime; get undated bantime; get sshd findtime; get sshd maxretry; get sshd maxmatches
+		get sshd maxlines; get sshd usedns; get sshd actions; get sshd datepattern; get sshd journalmatch; get sshd action dummy actionban
+		get sshd action dummy timeout; get sshd nothing; get loglevel; get logtarget; get dbfile; get dbpurgeage; set sshd unbanip 198.51.100.1
+		set sshd unbanip --report-absent 198.51.100.1; set sshd addignoreip 192.0.2.78; set sshd delignoreip 192.0.2.77; set sshd bantime 1d12h
+		set sshd unbanip 198.51.100.9; unban 198.51.100.0/28; reload; reload sshd; flushlogs; unban --all; nothing; -t; --str2sec 1w2d; stop; ping`, "\n") {
+		for command := range strings.SplitSeq(command, ";") {
+			args := strings.Fields(command)
+			want, wantErr := theirs.realClient("etc", args...)
+			got, _, err := ours.try(append([]string{"fail2ban-client"}, args...)...)
+			assert.Equal(t, fmt.Sprint(wantErr), fmt.Sprint(err), command)
+			assert.Equal(t, strings.ReplaceAll(want, theirs.dir, ours.dir), strings.TrimSuffix(got, "\n"), command)
+		}
+	}
+
+	line := regexp.MustCompile(`(?m)^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d,\d{3} (.*)\[\d+\](.*\[sshd\] (?:Ban|Unban|Found) \S+)`)
+	lines := func(l *lab) (all []string) {
+		for _, m := range line.FindAllStringSubmatch(l.read("fail2ban.log"), -1) {
+			all = append(all, m[1]+m[2])
+		}
+		return all
+	}
+	require.Len(t, lines(ours), 7)
+	require.ElementsMatch(t, lines(theirs), lines(ours))
+}
