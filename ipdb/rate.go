@@ -10,7 +10,8 @@ import (
 //
 // The count estimates the offences within the last Window. If it began longer ago, an
 // offence first scales it down to a Window, rounding half to even. A ban uses it up,
-// on every node, so it takes Limit again to extend the ban.
+// on every node, so it takes Limit again to extend the ban. An earlier ban is recalled for
+// the longer of its own Recall and the present one.
 type Rate struct {
 	// Step is what each offence adds; a verdict's Weight says how many there were.
 	// Zero means that the terms have no rate.

@@ -82,7 +82,11 @@ func (r *Record) ban(now time.Time, sum, offences int) {
 	strikes := 0
 	for i := range r.tallies() {
 		t := r.tally(i)
-		if t.BanAt.After(reset) && now.Sub(t.banEnd()) < own.Terms.Recall {
+		recall := own.Terms.Recall
+		if own.Terms.hasRate() {
+			recall = max(recall, t.Terms.Recall)
+		}
+		if t.BanAt.After(reset) && now.Sub(t.banEnd()) < recall {
 			strikes = max(strikes, t.Strikes)
 		}
 	}

@@ -196,6 +196,6 @@ func (l *lab) reaches(from, port string) {
 
 // failures returns sshd's lines for so many wrong passwords at a time.
 func failures(at time.Time, addr string, n int) string {
-	pid := crc32.ChecksumIEEE([]byte(addr)) // one process serves one address
+	pid := crc32.ChecksumIEEE([]byte(addr)) % 4_000_000 // one process serves one address
 	return strings.Repeat(fmt.Sprintf("%s gate sshd[%d]: Failed password for root from %s port 4711 ssh2\n", at.Format(time.Stamp), pid, addr), n)
 }

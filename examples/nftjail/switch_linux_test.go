@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"context"
 	"fmt"
 	"net"
 	"os"
@@ -43,6 +44,8 @@ func (l *lab) serveSSH() {
 		cmd := exec.CommandContext(l.Context(), sshd, "-i", "-e", "-f", os.DevNull, "-h", l.path("host"), "-o", "KbdInteractiveAuthentication no")
 		cmd.Stdin, cmd.Stdout, cmd.SysProcAttr, cmd.WaitDelay = socket, socket, attrs, time.Second
 		log, _ := cmd.StderrPipe()
+		// A ban leaves its connection open, and with that a child of sshd.
+		defer context.AfterFunc(l.Context(), func() { _ = conn.CloseRead() })()
 		if cmd.Start() == nil {
 			for lines := bufio.NewScanner(log); lines.Scan(); {
 				l.append("auth.log", fmt.Sprintf("%s gate sshd[%d]: %s\n", time.Now().Format(time.Stamp), cmd.Process.Pid, lines.Text()))

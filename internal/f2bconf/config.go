@@ -148,6 +148,9 @@ func (c *Config) includeListed(parsed *Config, key string, including []string) e
 		if !filepath.IsAbs(path) {
 			path = filepath.Join(filepath.Dir(list.File), path)
 		}
+		if slices.Contains(including, path) {
+			continue
+		}
 		twin := strings.TrimSuffix(path, filepath.Ext(path)) + ".local"
 		for _, path := range slices.Compact([]string{path, twin}) {
 			if err := c.include(path, including); err != nil {

@@ -219,7 +219,7 @@ func (d *Detector) decide() (_ Outcome, failed bool) {
 	if v[fieldSession] != nil {
 		failed = d.sessions.join(v, d.line, d.now, &d.failure)
 	} else {
-		failed = v.namesOffender() && len(v[fieldNoFail]) == 0
+		failed = v.namesOffender() // the flags are about sessions
 	}
 	if failed || len(v[fieldNoFail])+len(v[fieldGained]) == 0 {
 		return Matched, failed

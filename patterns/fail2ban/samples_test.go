@@ -6,6 +6,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -185,4 +186,14 @@ func TestDebiansFiltersAgreeWithTheirSamples(t *testing.T) {
 	}
 	t.Logf("%d filters, %d lines", filters, lines)
 	require.GreaterOrEqual(t, filters, 89)
+}
+
+func firstMatchingSample(t *testing.T, filter *fail2ban.Filter, name string) string {
+	text, err := os.ReadFile(filepath.Join(testenv.Unpacked(t, samplesDir), name))
+	require.NoError(t, err)
+	for f := range detector(t, *filter).Scan(t.Context(), regexp.MustCompile(`(?m)^(#.*)?\n`).ReplaceAll(text, nil)) {
+		return strings.Join(f.Lines(), "\n") + "\n"
+	}
+	t.Fatalf("no sample of %s matches", name)
+	return ""
 }

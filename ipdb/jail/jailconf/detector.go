@@ -15,6 +15,7 @@ import (
 	"github.com/nftward/nftward/internal/shipped"
 	"github.com/nftward/nftward/patterns"
 	"github.com/nftward/nftward/patterns/fail2ban"
+	"github.com/nftward/nftward/patterns/logtail"
 	"github.com/nftward/nftward/patterns/stock"
 )
 
@@ -112,6 +113,11 @@ func (r *reader) useFilter(name string, load func(journal bool) *fail2ban.Filter
 		r.jail.Source = nil
 		r.differs("its filter has no failregex, so no log is read")
 		return
+	}
+	// Without dates, all that an old log holds would count as new.
+	if files, ok := r.jail.Source.(logtail.Files); ok && len(filter.Dates) == 1 && strings.EqualFold(filter.Dates[0].Text, "{NONE}") {
+		files.FromStart = false
+		r.jail.Source = files
 	}
 	if r.checkMode(filter); r.jail.Source != nil {
 		r.jail.Filter = filter
