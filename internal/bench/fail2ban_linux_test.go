@@ -60,16 +60,35 @@ func (s *site) startFail2ban(args []string) daemon {
 	return d
 }
 
-// restartFail2ban stores n bans, and gives fail2ban so long to put them in the kernel.
-func (s *site) restartFail2ban(n int, limit time.Duration) (_ cost, restored int) {
+// storeInFail2ban gives its database n bans, and returns the server's command line.
+func (s *site) storeInFail2ban(n int) []string {
 	args := s.configureFail2ban(s.path("auth.log"))
 	d := s.startFail2ban(args) // to make its database
 	require.NoError(s.b, d.Process.Signal(syscall.SIGTERM))
 	_ = d.Wait()
 	s.insert("fail2ban.db", n, `INSERT INTO bips (ip, jail, timeofban, bantime, bancount, data)
 		VALUES (?, 'sshd', unixepoch(), 21600, 1, '{"matches": [], "failures": 3}')`)
+	return args
+}
 
-	d = s.launch(args...)
+// againstFail2bansStart returns the figure for our start with n bans.
+func againstFail2bansStart(b *testing.B, n int, ours cost) figure {
+	limit := 5 * time.Minute
+	if *trial {
+		limit = 10 * time.Second
+	}
+	f := figure{Ours: ours, PeerName: fail2banName(b)}
+	var restored int
+	f.Peer, restored = newSite(b).restartFail2ban(n, limit)
+	if f.CutOff = restored < n; f.CutOff {
+		f.PeerName += fmt.Sprintf(" (cut off at %s bans)", number(float64(restored)))
+	}
+	return f
+}
+
+// restartFail2ban stores n bans, and gives fail2ban so long to put them in the kernel.
+func (s *site) restartFail2ban(n int, limit time.Duration) (_ cost, restored int) {
+	d := s.launch(s.storeInFail2ban(n)...)
 	for restored < n && time.Since(d.began) < limit {
 		time.Sleep(250 * time.Millisecond)
 		if set, err := s.kernel.Set(fail2banTable, "addr-set-sshd"); err == nil {

@@ -51,23 +51,13 @@ func (s *site) installNftfw(n int) {
 
 func BenchmarkStartNftfw(b *testing.B) {
 	oneSize(b)
-	n, limit := sized(100_000), 5*time.Minute
-	if *trial {
-		limit = 10 * time.Second
-	}
-	s := newSite(b)
+	n, s := sized(100_000), newSite(b)
 	s.installNftfw(n)
 	d, seconds := s.serve(s.nftfw("run")...)
 	s.requireHolds(nftfwTable, n, storedKey)
-	f := figure{Ours: cost{seconds, d.stop()}, PeerName: fail2banName(b)}
+	ours := cost{seconds, d.stop()}
 	s.life.end()
-
-	var restored int
-	f.Peer, restored = newSite(b).restartFail2ban(n, limit)
-	if f.CutOff = restored < n; f.CutOff {
-		f.PeerName += fmt.Sprintf(" (cut off at %s bans)", number(float64(restored)))
-	}
-	record(b, f)
+	record(b, againstFail2bansStart(b, n, ours))
 }
 
 // BenchmarkIdle has no peer and no row: docs/nftfw-run.md states its figures.

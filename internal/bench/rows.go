@@ -65,6 +65,16 @@ var tables = []table{
 		{name: "StartBlocklistd/bare", work: "start blocklistd with 1,000,000 bans", speed: 1},
 		{name: "Packets", work: "a packet through nftfw with 1,000,000 bans", speed: 0.9, form: percent},
 	}},
+	{"jails", []row{
+		{name: "JailRegex/sshd", work: "`nftjail regex` with Debian's `sshd` filter", speed: 50, headline: true},
+		{name: "JailRegex/aggressive", work: "the same, aggressive", speed: 50},
+		{name: "JailRegex/postfix", work: "with `postfix`", speed: 30},
+		{name: "JailRegex/dovecot", work: "with `dovecot`", speed: 30},
+		{name: "JailRegex/nginx-botsearch", work: "with `nginx-botsearch`", speed: 30},
+		{name: "JailFlood", work: "nftjail: a flood of 1,000,000 lines from 15,000 addresses", speed: 30},
+		{name: "JailLineToDrop", work: "nftjail: log line to dropped packet, median", speed: 30},
+		{name: "JailStart", work: "start nftjail with 100,000 bans", speed: 100},
+	}},
 	{"floods", slices.Concat(floodRows("logcount", 5), floodRows("netban", 5), floodRows("nftfw", 10))},
 	{"sets", []row{
 		{name: "Replace/addresses", work: "replace 1,000,000 addresses", speed: 1.4, memory: 0.25},

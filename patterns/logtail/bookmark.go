@@ -3,7 +3,7 @@ package logtail
 import (
 	"bytes"
 	"crypto/md5"
-	"encoding/hex"
+	"crypto/sha1"
 	"fmt"
 	"path/filepath"
 	"strings"
@@ -14,7 +14,7 @@ import (
 type Bookmark struct {
 	Path string
 	// FirstLineMD5 is the hex digest of the file's first line with its newline,
-	// cut to 2,048 characters.
+	// cut to 2,048 characters. It may be SHA-1 too, as in fail2ban's column of that name.
 	FirstLineMD5 string
 	Offset       int64
 }
@@ -54,7 +54,7 @@ func (t *tracker) place(b Bookmark, placed map[*file]bool) error {
 			return err
 		}
 		defer t.putAway(f)
-		if strings.EqualFold(f.firstLineMD5(), b.FirstLineMD5) {
+		if f.hasFirstLine(b.FirstLineMD5) {
 			found, forms = f, nil
 		} else {
 			forms = append(forms, f)
@@ -76,7 +76,7 @@ func (t *tracker) place(b Bookmark, placed map[*file]bool) error {
 	return found.skipTo(offset)
 }
 
-func (f *file) firstLineMD5() string {
+func (f *file) hasFirstLine(digest string) bool {
 	const maxChars = 2048
 	defer f.rest()
 	text, _ := f.readAt(make([]byte, maxChars*utf8.UTFMax), 0)
@@ -88,6 +88,5 @@ func (f *file) firstLineMD5() string {
 		_, size := utf8.DecodeRune(text[end:])
 		end += size
 	}
-	sum := md5.Sum(text[:end])
-	return hex.EncodeToString(sum[:])
+	return strings.EqualFold(digest, fmt.Sprintf("%x", md5.Sum(text[:end]))) || strings.EqualFold(digest, fmt.Sprintf("%x", sha1.Sum(text[:end])))
 }
