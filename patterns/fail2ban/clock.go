@@ -67,7 +67,7 @@ func (c *clock) settle() {
 	case c.journal:
 		c.latest, _ = time.Parse(time.RFC3339Nano+" ", string(text))
 	case len(text) == 0 || !bytes.Equal(text, c.text):
-		c.latest, _ = c.dates.read(c.match.format, c.line)
+		c.latest = c.dates.read(c.match.format, c.line)
 		c.text = append(c.text[:0], text...)
 	}
 	c.line = nil

@@ -64,8 +64,7 @@ func (d *Dates) Time(line []byte) time.Time {
 	if !found {
 		return time.Time{}
 	}
-	t, _ := d.read(m.format, line)
-	return t
+	return d.read(m.format, line)
 }
 
 func (d *Dates) try(format int, line []byte) (m dateMatch, found bool) {
@@ -108,11 +107,10 @@ func (d *Dates) find(line []byte) (best dateMatch, found bool) {
 	return best, found
 }
 
-// read returns the date that a format has found in a line. It is false if the
-// format has no codes, as one that only marks the lines after a dated one.
-func (d *Dates) read(format int, line []byte) (_ time.Time, dated bool) {
+// read returns the date that a format has found in a line, or the zero time.
+func (d *Dates) read(format int, line []byte) time.Time {
 	if d.searcher.Search(d.formats[format].reader, line) != linear.Match {
-		return time.Time{}, false
+		return time.Time{}
 	}
 	var parts dateParts
 	for i, part := range d.formats[format].parts {
@@ -121,7 +119,7 @@ func (d *Dates) read(format int, line []byte) (_ time.Time, dated bool) {
 		}
 	}
 	if !parts.any {
-		return time.Time{}, false
+		return time.Time{}
 	}
-	return parts.time(d.zone, d.now()), true
+	return parts.time(d.zone, d.now())
 }

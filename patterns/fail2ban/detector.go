@@ -219,12 +219,12 @@ func (d *Detector) decide() (_ Outcome, failed bool) {
 	if v[fieldSession] != nil {
 		failed = d.sessions.join(v, d.line, d.now, &d.failure)
 	} else {
-		failed = v.namesOffender() // the flags are about sessions
+		failed, d.failure.NoFail = v.namesOffender(), len(v[fieldNoFail]) > 0
 	}
-	if failed || len(v[fieldNoFail])+len(v[fieldGained]) == 0 {
+	if failed && !d.failure.NoFail || len(v[fieldNoFail])+len(v[fieldGained]) == 0 {
 		return Matched, failed
 	}
-	return Ignored, false
+	return Ignored, failed
 }
 
 // cutPrefix returns what the failregexes see, and where that begins in the subject.

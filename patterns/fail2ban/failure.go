@@ -12,6 +12,9 @@ import (
 type Failure struct {
 	// Expr is the index in [Filter.Fail] of the expression that matched.
 	Expr int
+	// NoFail means that the line has <F-NOFAIL>, but no session. A jail counts it all the same,
+	// while fail2ban-regex does not.
+	NoFail bool
 
 	detector *Detector
 	earlier  []byte // the lines before this one that belong to it, each with its newline

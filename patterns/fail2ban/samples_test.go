@@ -41,15 +41,10 @@ type filterArgs map[string]string
 // A sampleRun is one filter's way through its sample logs.
 type sampleRun struct {
 	t         *testing.T
-	name      string
+	dir, name string
 	zone      *time.Location
-	detectors map[string]*sampleDetector // by the name with its arguments
+	detectors map[string]*fail2ban.Detector
 	lines     int
-}
-
-type sampleDetector struct {
-	*fail2ban.Detector
-	outcome fail2ban.Outcome
 }
 
 // holds judges the few conditions that the samples have.
@@ -68,27 +63,25 @@ func (r *sampleRun) holds(condition string, args filterArgs) bool {
 	return false
 }
 
-func (r *sampleRun) detector(args filterArgs) *sampleDetector {
+func (r *sampleRun) detector(args filterArgs, journal bool) *fail2ban.Detector {
 	call := r.name
 	for _, key := range slices.Sorted(maps.Keys(args)) {
 		if !strings.HasPrefix(key, "test.") {
 			call += fmt.Sprintf("[%s=%q]", key, args[key])
 		}
 	}
-	if r.detectors[call] == nil {
-		filter, err := fail2ban.Load(testenv.Unpacked(r.t, configDir), call)
+	key := fmt.Sprint(call, journal)
+	if r.detectors[key] == nil {
+		filter, err := fail2ban.Load(r.dir, call)
 		require.NoError(r.t, err)
 		filter.Zone = r.zone
-		d := new(sampleDetector)
-		d.Detector, err = fail2ban.NewDetector(filter, fail2ban.Options{
-			Journal: args["logtype"] == "journal",
+		r.detectors[key], err = fail2ban.NewDetector(filter, fail2ban.Options{
+			Journal: journal,
 			Now:     func() time.Time { return time.Date(2005, time.August, 14, 12, 0, 0, 0, r.zone) },
-			OnLine:  func(_ []byte, outcome fail2ban.Outcome) { d.outcome = outcome },
 		})
 		require.NoError(r.t, err)
-		r.detectors[call] = d
 	}
-	return r.detectors[call]
+	return r.detectors[key]
 }
 
 func (r *sampleRun) read(file string) {
@@ -132,8 +125,9 @@ func (r *sampleRun) read(file string) {
 }
 
 func (r *sampleRun) check(args filterArgs, line string, want expectation, where string) {
-	t, d := r.t, r.detector(args)
-	journal := args["logtype"] == "journal"
+	// Newer samples have dated lines under this logtype too, as journalctl prints them.
+	journal := args["logtype"] == "journal" && !strings.HasPrefix(line, "20")
+	t, d := r.t, r.detector(args, journal)
 	if journal {
 		line = "2005-08-14T10:00:00.000000+00:00 " + args["test.prefix-line"] + line
 	}
@@ -144,7 +138,7 @@ func (r *sampleRun) check(args filterArgs, line string, want expectation, where 
 
 	failed := false
 	for f := range d.Scan(t.Context(), []byte(line+"\n")) {
-		failed = true
+		failed = !f.NoFail
 		if want.Host != nil {
 			assert.Equal(t, strings.ToLower(*want.Host), strings.ToLower(f.ID()), where)
 		}
@@ -166,10 +160,26 @@ func (r *sampleRun) check(args filterArgs, line string, want expectation, where 
 	assert.Equal(t, want.Match, failed, "%s: %s", where, line)
 }
 
+// withTestFilters adds the two filters that the package has only for its samples.
+func withTestFilters(t *testing.T) (dir string) {
+	dir = t.TempDir()
+	require.NoError(t, os.CopyFS(dir, os.DirFS(testenv.Unpacked(t, configDir))))
+	paths, err := filepath.Glob(filepath.Join(testenv.Unpacked(t, samplesDir), "../../config/filter.d/zzz-*.conf"))
+	require.NoError(t, err)
+	for _, path := range paths {
+		text, err := os.ReadFile(path)
+		require.NoError(t, err)
+		text = regexp.MustCompile(`\S*/common\.conf`).ReplaceAll(text, []byte("common.conf"))
+		require.NoError(t, os.WriteFile(filepath.Join(dir, "filter.d", filepath.Base(path)), text, 0o600))
+	}
+	return dir
+}
+
 func TestDebiansFiltersAgreeWithTheirSamples(t *testing.T) {
 	zone, err := time.LoadLocation("Europe/Berlin")
 	require.NoError(t, err)
-	paths, err := filepath.Glob(filepath.Join(testenv.Unpacked(t, configDir), "filter.d", "*.conf"))
+	dir := withTestFilters(t)
+	paths, err := filepath.Glob(filepath.Join(dir, "filter.d", "*.conf"))
 	require.NoError(t, err)
 	var filters, lines int
 	for _, path := range paths {
@@ -178,14 +188,14 @@ func TestDebiansFiltersAgreeWithTheirSamples(t *testing.T) {
 			continue
 		}
 		t.Run(name, func(t *testing.T) {
-			r := &sampleRun{t: t, name: name, zone: zone, detectors: map[string]*sampleDetector{}}
+			r := &sampleRun{t: t, dir: dir, name: name, zone: zone, detectors: map[string]*fail2ban.Detector{}}
 			r.read(name)
 			require.Positive(t, r.lines)
 			filters, lines = filters+1, lines+r.lines
 		})
 	}
 	t.Logf("%d filters, %d lines", filters, lines)
-	require.GreaterOrEqual(t, filters, 89)
+	require.GreaterOrEqual(t, filters, 91)
 }
 
 func firstMatchingSample(t *testing.T, filter *fail2ban.Filter, name string) string {

@@ -8,10 +8,10 @@ import (
 	"github.com/nftward/nftward/patterns/internal/syntax"
 )
 
-// Limits on the marked walk. Together they bound a search to about a second.
+// Limits on the marked walk. They keep its cost in proportion to the text, and to a few seconds at most.
 const (
-	markedFuel        = 20_000_000
-	markedFuelPerByte = 200
+	markedFuel        = 1_000_000
+	markedFuelPerByte = 1000
 	maxMarkedFuel     = 200_000_000
 	maxFrames         = 1 << 20
 )
@@ -125,6 +125,8 @@ func (s *Searcher) walk(in *inst, pos int) int {
 }
 
 // advance takes the preferred way at each step, up to the match or the first failure.
+//
+//nolint:gocognit // a call for each of these steps would cost more than the step
 func (s *Searcher) advance(in *inst, pos int) int {
 	for text := s.text; pos != failed; {
 		next := in.next
