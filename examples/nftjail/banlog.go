@@ -241,11 +241,11 @@ func (h teeHandler) Handle(ctx context.Context, r slog.Record) error {
 		return nil
 	}
 	if r.Level >= slog.LevelWarn && h.log.toFileAlone() {
-		text := r.Message
+		text := []byte(r.Message)
 		for a := range r.Attrs {
-			text += fmt.Sprintf(" %s=%q", a.Key, a.Value.Resolve())
+			text = fmt.Appendf(text, " %s=%q", a.Key, a.Value.Resolve())
 		}
-		h.log.say(r.Level, text)
+		h.log.say(r.Level, string(text))
 	}
 	return h.Handler.Handle(ctx, r)
 }

@@ -50,6 +50,7 @@ var generalDifferences = []string{
 	"native bans cover containers' published ports too, by the port outside or inside",
 	"native bans stay in force while the service is stopped; \"nftjail client stop\" removes them",
 	"loopback, link-local, the host's own addresses and those in " + neverban.DefaultFile + " are never banned, not even by hand",
+	"ignoreself covers the addresses of the interfaces, but not others that the host's name has",
 	"a ban of an address that is added to ignoreip is lifted, unless it was made by hand",
 	"a ban keeps its end when bantime is lowered",
 	"a logpath's glob also takes the files that appear later",

@@ -17,6 +17,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nftward/nftward/examples/internal/cli"
+	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/internal/backoff"
 	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/internal/f2bconf"
@@ -28,7 +29,7 @@ const compatibleVersion = "1.1.0"
 const clientHelp = `Talk to the running nftjail, with fail2ban-client's commands, output and exit codes.
 
   ping | version | stats | flushlogs
-  status [--all | JAIL]            problems, if there are any, go to standard error
+  status [--all | JAIL] [short]    problems, if there are any, go to standard error
   banned [IP...]
   set JAIL banip IP...             also unbanip [--report-absent], and attempt
   unban IP... | --all              in every jail
@@ -138,7 +139,7 @@ func (c *client) ask(ctx context.Context, args []string) (response, error) {
 	ctx, cancel := context.WithTimeout(ctx, time.Duration(cmp.Or(c.timeout, 120))*time.Second)
 	defer cancel()
 	resp, err := exchange(ctx, socket, args)
-	for err == nil && slices.Equal(args, []string{"stop"}) && answers(socket) {
+	for err == nil && resp.Lock != "" && service.Locked(resp.Lock) {
 		if !backoff.Sleep(ctx, 20*time.Millisecond) {
 			err = errors.New("the service is still stopping")
 		}

@@ -33,6 +33,7 @@ type daemon struct {
 	dryRun         bool
 	fleet, metrics string
 
+	lock     string // the file that is locked until the process ends
 	level    slog.LevelVar
 	banLog   *banLog
 	database *sqlite.Keeper // nil without a dbfile
@@ -91,7 +92,8 @@ func (d *daemon) run(ctx context.Context, config *jailconf.Config) error {
 		path = ""
 	} else {
 		d.fleet, d.metrics = cmp.Or(d.fleet, config.Fleet), cmp.Or(d.metrics, config.Metrics)
-		if err := d.claim(config.Socket, cmp.Or(path, config.Socket)+".lock"); err != nil {
+		d.lock, _ = filepath.Abs(cmp.Or(path, config.Socket) + ".lock") // or the claim fails
+		if err := d.claim(config.Socket, d.lock); err != nil {
 			return err
 		}
 	}
@@ -182,7 +184,7 @@ func (d *daemon) open(ctx context.Context, w *service.Workers, store ipdb.Store)
 		if err := server.listen(); err != nil {
 			return err
 		}
-		w.Defer(server.close) // last, since a client that stops the service waits for that
+		w.Defer(server.close)
 		w.Go(server.run)
 		w.ServeStatus(s.Socket, d.problems, d.activity)
 	}
@@ -267,7 +269,7 @@ func (d *daemon) reload(ctx context.Context) error {
 	})
 }
 
-// refresh moves jails from the journal to the log files that have appeared.
+// refresh takes up the logs that have appeared, and changes to the files of ignoreip.
 func (d *daemon) refresh(ctx context.Context) {
 	if s := d.state.Load(); s.Refresh() == s.Config {
 		return
@@ -277,7 +279,7 @@ func (d *daemon) refresh(ctx context.Context) {
 		return s, nil
 	})
 	if err != nil && ctx.Err() == nil {
-		d.Log.Error("a log that has appeared is not read", "error", err)
+		d.Log.Error("a new log or a change to ignoreip is not taken up", "error", err)
 	}
 }
 

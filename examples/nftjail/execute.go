@@ -115,7 +115,9 @@ func (d *daemon) startOrStop(ctx context.Context, stop bool, args []string) (rep
 	case len(args) == 0 && stop:
 		d.repeal.Store(true)
 		d.stop()
-		return plain("Shutdown successful"), nil
+		r := plain("Shutdown successful")
+		r.stops = true
+		return r, nil
 	case len(args) == 0:
 		return reply{}, refusal("Server already running")
 	}

@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/nftward/nftward/internal/offences"
@@ -76,44 +75,49 @@ func (d *daemon) jailStatuses(ctx context.Context, names ...string) (all []jailS
 	return all, nil
 }
 
-func (s jailStatus) tree() string {
+// tree leaves the addresses out for the flavour "short".
+func (s jailStatus) tree(args []string) string {
 	source := "File list:\t" + strings.Join(s.Files, " ")
 	if s.JournalMatches != nil {
 		source = "Journal matches:\t" + *s.JournalMatches
 	}
+	bans := []string{fmt.Sprint("Currently banned:\t", s.CurrentlyBanned), fmt.Sprint("Total banned:\t", s.TotalBanned)}
+	if !slices.Contains(args[1:], "short") {
+		bans = append(bans, "Banned IP list:\t"+strings.Join(s.Banned, " "))
+	}
 	return branches(
 		"Filter\n"+branches(fmt.Sprint("Currently failed:\t", s.CurrentlyFailed), fmt.Sprint("Total failed:\t", s.TotalFailed), source),
-		"Actions\n"+branches(fmt.Sprint("Currently banned:\t", s.CurrentlyBanned), fmt.Sprint("Total banned:\t", s.TotalBanned),
-			"Banned IP list:\t"+strings.Join(s.Banned, " ")))
+		"Actions\n"+branches(bans...))
 }
 
 func (d *daemon) jailNames() []string { return slices.Sorted(maps.Keys(d.group.Stats())) }
 
 func (d *daemon) status(ctx context.Context, args []string) (r reply, _ error) {
 	names := d.jailNames()
-	summary := "Status\n" + branches(fmt.Sprint("Number of jail:\t", len(names)), "Jail list:\t"+strings.Join(names, ", "))
+	summary := []string{fmt.Sprint("Number of jail:\t", len(names)), "Jail list:\t" + strings.Join(names, ", ")}
 	switch {
 	case len(args) == 0:
 		var problems []string
 		if err := d.problems(); err != nil {
 			problems = strings.Split(err.Error(), "\n")
 		}
-		r = newReply(summary, map[string][]string{"jails": append([]string{}, names...), "problems": append([]string{}, problems...)})
+		r = newReply("Status\n"+branches(summary...), map[string][]string{"jails": append([]string{}, names...), "problems": append([]string{}, problems...)})
 	case args[0] == "--all":
 		all, err := d.jailStatuses(ctx, names...)
 		if err != nil {
 			return r, err
 		}
+		var trees []string
 		for _, s := range all {
-			summary += "\nStatus for the jail: " + s.Name + "\n" + s.tree()
+			trees = append(trees, "Jail: "+s.Name+"\n"+s.tree(args))
 		}
-		r = newReply(summary, append([]jailStatus{}, all...))
+		r = newReply("Status\n"+branches(append(summary, "Status for the jails:\n"+branches(trees...))...), append([]jailStatus{}, all...))
 	default:
 		one, err := d.jailStatuses(ctx, args[0])
 		if err != nil {
 			return r, err
 		}
-		r = newReply("Status for the jail: "+args[0]+"\n"+one[0].tree(), one[0])
+		r = newReply("Status for the jail: "+args[0]+"\n"+one[0].tree(args), one[0])
 	}
 	r.withProblems = true
 	return r, nil
@@ -121,14 +125,27 @@ func (d *daemon) status(ctx context.Context, args []string) (r reply, _ error) {
 
 func (d *daemon) statistics(ctx context.Context) (reply, error) {
 	all, err := d.jailStatuses(ctx, d.jailNames()...)
-	var text strings.Builder
-	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
-	fmt.Fprint(table, "Jail\tCurrently failed\tTotal failed\tCurrently banned\tTotal banned")
+	width := 8
 	for _, s := range all {
-		fmt.Fprintf(table, "\n%s\t%d\t%d\t%d\t%d", s.Name, s.CurrentlyFailed, s.TotalFailed, s.CurrentlyBanned, s.TotalBanned)
+		width = max(width, len(s.Name))
 	}
-	_ = table.Flush() // a Builder never fails
-	return newReply(text.String(), append([]jailStatus{}, all...)), err
+	rule := func(joint string) string {
+		return strings.Join([]string{strings.Repeat("═", width+2), strings.Repeat("═", 10), strings.Repeat("═", 11), strings.Repeat("═", 11)}, joint)
+	}
+	lines := []string{
+		fmt.Sprintf(" %*s ║          ║ Filter    ║ Actions  ", width, ""),
+		fmt.Sprintf(" %-*s ║ Backend  ╟───────────╫───────────", width, "Jail"),
+		fmt.Sprintf(" %*s ║          ║ cur │ tot ║ cur │ tot", width, ""),
+		rule("╬"),
+	}
+	for _, s := range all {
+		backend := "inotify"
+		if s.JournalMatches != nil {
+			backend = "systemd"
+		}
+		lines = append(lines, fmt.Sprintf(" %-*s ║ %-8s ║ %3d │ %3d ║ %3d │ %3d", width, s.Name, backend, s.CurrentlyFailed, s.TotalFailed, s.CurrentlyBanned, s.TotalBanned))
+	}
+	return newReply(strings.Join(append(lines, rule("╩")), "\n"), append([]jailStatus{}, all...)), err
 }
 
 func (d *daemon) banned(ctx context.Context, args []string) (reply, error) {

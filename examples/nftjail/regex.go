@@ -90,7 +90,7 @@ func addIdleFlags(cmd *cobra.Command, t *trial) {
 	for name, short := range map[string]string{"verbose-date": "", "VD": "", "debuggex": "D", "no-check-all": "", "log-traceback": "t", "full-traceback": ""} {
 		flags.BoolP(name, short, false, "")
 	}
-	for _, name := range strings.Fields("TZ verbosity encoding log-level verbose-date VD debuggex no-check-all log-traceback full-traceback") {
+	for name := range strings.FieldsSeq("TZ verbosity encoding log-level verbose-date VD debuggex no-check-all log-traceback full-traceback") {
 		_ = flags.MarkHidden(name)
 	}
 }

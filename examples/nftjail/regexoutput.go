@@ -53,7 +53,7 @@ type output struct {
 	began    time.Time
 	filter   *fail2ban.Filter // nil for shipped patterns
 	stats    func() fail2ban.Stats
-	failures int
+	failures int                 // of shipped patterns
 	byExpr   map[int][]string    // with -v
 	addrs    map[string][]string // of names
 }
@@ -71,7 +71,9 @@ type row struct {
 }
 
 func (o *output) failure(ctx context.Context, f *fail2ban.Failure) {
-	o.failures++
+	if f.NoFail {
+		return
+	}
 	if o.out == "" && o.filter.MaxLines > 1 {
 		lines := f.Lines()
 		for _, line := range lines[:len(lines)-1] {

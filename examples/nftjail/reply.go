@@ -11,6 +11,7 @@ type reply struct {
 	text         string
 	value        json.RawMessage
 	withProblems bool // the client also hears what is wrong with the service
+	stops        bool // the service
 }
 
 func newReply[T any](text string, value T) reply {

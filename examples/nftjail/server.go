@@ -32,6 +32,7 @@ type response struct {
 	Value    json.RawMessage `json:"value,omitempty"`
 	Error    string          `json:"error,omitempty"`
 	Problems []string        `json:"problems,omitempty"`
+	Lock     string          `json:"lock,omitempty"` // if the service is stopping: it has stopped when this file is free
 }
 
 // A server answers clients on the socket, which only its owner can use.
@@ -132,6 +133,9 @@ func (s *server) answer(ctx context.Context, conn net.Conn) {
 	}
 	r, err := s.daemon.execute(ctx, req.Args)
 	resp := response{Text: r.text, Value: r.value}
+	if r.stops {
+		resp.Lock = s.daemon.lock
+	}
 	if err != nil {
 		resp = response{Error: err.Error()}
 	} else if problems := s.daemon.problems(); problems != nil && r.withProblems {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -74,6 +75,8 @@ func TestThreeLinesWithoutFail2ban(t *testing.T) {
 	var status jailStatus
 	require.NoError(t, json.Unmarshal([]byte(l.client("status sshd --json")), &status))
 	require.ElementsMatch(t, []string{offender, private, v6}, status.Banned)
+	require.Contains(t, l.client("stats"), "\n sshd     ║ inotify  ║   0 │   0 ║   3 │   3\n")
+	require.True(t, strings.HasSuffix(l.client("status --all short"), "\n      `- Actions\n         |- Currently banned:\t3\n         `- Total banned:\t3"))
 	require.Equal(t, "1", l.client("unban "+offender))
 	l.reaches(offender, "22")
 }
@@ -232,9 +235,9 @@ func TestFleetAndMetrics(t *testing.T) {
 	b.client("unban " + offender)
 	a.await("the lift", func() bool { return a.probe("tcp", offender, "22") == "open" })
 
-	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true, Dial: func(string, string) (net.Conn, error) {
+	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 		loopback := netip.MustParseAddr("127.0.0.1")
-		return a.server.Dial(t.Context(), "tcp", loopback, netip.AddrPortFrom(loopback, 9191))
+		return a.server.Dial(ctx, "tcp", loopback, netip.AddrPortFrom(loopback, 9191))
 	}}}
 	a.await("the metrics", func() bool {
 		resp, err := client.Get("http://localhost/metrics")

@@ -31,13 +31,13 @@ type Scope struct {
 
 // Has reports whether a key has a value.
 func (s Scope) Has(key string) bool {
-	_, ok := s.find(key, anyOrder)
+	_, ok := s.find(key)
 	return ok
 }
 
 // Get returns a key's value with its references and tags replaced. Without a value, only Key is set.
 func (s Scope) Get(key string) (Value, bool, error) {
-	v, ok := s.find(key, anyOrder)
+	v, ok := s.find(key)
 	if !ok {
 		return Value{Key: key}, false, nil
 	}
@@ -47,14 +47,14 @@ func (s Scope) Get(key string) (Value, bool, error) {
 	return v, true, err
 }
 
-// find returns the value that stood before a file was read.
-func (s Scope) find(key string, before int) (Value, bool) {
-	if v, ok := s.findOwn(key, before); ok {
+func (s Scope) find(key string) (Value, bool) {
+	if v, ok := s.findOwn(key, anyOrder); ok {
 		return v, true
 	}
-	return s.Config.latest(Default, key, before)
+	return s.Config.latest(Default, key, anyOrder)
 }
 
+// findOwn returns the value, not of [DEFAULT], that stood before a file was read.
 func (s Scope) findOwn(key string, before int) (Value, bool) {
 	if v, ok := s.Args[key]; ok && before > argOrder {
 		v.order = argOrder
@@ -167,7 +167,7 @@ func (x *expansion) lookUp(s Scope, name string, from Value, isTag bool) (text s
 	case key == "__name__":
 		return s.Sections[len(s.Sections)-1], true, nil
 	case !crosses:
-		v, found = s.find(key, anyOrder)
+		v, found = s.find(key)
 	case strings.EqualFold(section, Default):
 		v, found = s.Config.latest(Default, key, anyOrder)
 	case section == "known":
@@ -177,14 +177,12 @@ func (x *expansion) lookUp(s Scope, name string, from Value, isTag bool) (text s
 			}
 		}
 		if !found {
-			v, found = x.knownDefault(s.Config, key, from)
+			v, found = knownDefault(s.Config, key, from)
 		}
 	case s.Config.sections[section] != nil:
-		other := s
-		other.Sections = []string{section}
-		v, found = Scope{Config: s.Config, Sections: other.Sections}.find(key, anyOrder)
-		if other.Sections = slices.Concat(other.Sections, s.Sections); isTag {
-			s = other
+		v, found = Scope{Config: s.Config, Sections: []string{section}}.find(key)
+		if isTag { // its own references then look in that section first
+			s.Sections = slices.Concat([]string{section}, s.Sections)
 		}
 	}
 	if found {
@@ -194,7 +192,7 @@ func (x *expansion) lookUp(s Scope, name string, from Value, isTag bool) (text s
 }
 
 // knownDefault returns the value of [DEFAULT], or the one before if that is the one that asks.
-func (x *expansion) knownDefault(c *Config, key string, from Value) (Value, bool) {
+func knownDefault(c *Config, key string, from Value) (Value, bool) {
 	before := anyOrder
 	if slices.ContainsFunc(c.Values(Default)[key], func(v Value) bool { return v.order == from.order && v.Line == from.Line }) {
 		before = from.order

@@ -49,10 +49,12 @@ func (e *evidence) add(key ipdb.Key, f Failure, lines int, window time.Duration)
 		before.Lines = append(before.Lines, cutText(line))
 		e.bytes += min(len(line), maxEvidenceText)
 	}
+	fields := make(map[string]string, len(f.Fields)) // the addresses of one name share theirs
 	for name, text := range f.Fields {
-		f.Fields[name] = cutText(text)
-		e.bytes += len(f.Fields[name])
+		fields[name] = cutText(text)
+		e.bytes += len(fields[name])
 	}
+	f.Fields = fields
 	f.Lines = slices.Delete(before.Lines, 0, max(len(before.Lines)-lines, 0))
 	e.newer[key] = f
 }

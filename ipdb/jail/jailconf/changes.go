@@ -47,7 +47,7 @@ func (n native) changes() string {
 
 var (
 	firewallPrograms = regexp.MustCompile(`^(?:ip6?tables(?:-legacy|-nft)?|ipset|nft|firewall-cmd|ufw|ip)$`)
-	helperPrograms   = strings.Fields(`echo sed tr grep true read [ test ss conntrack`)
+	helperPrograms   = strings.Fields(`echo sed tr grep sleep true read [ test ss conntrack`)
 	plainAddress     = regexp.MustCompile(`<ip>[^/]|<ip>$`)
 )
 
@@ -91,14 +91,14 @@ func programsIn(script string) (programs []string) {
 	if strings.Contains(script, ">") {
 		return []string{">"}
 	}
-	var inner string
+	var inner []string
 	for substitution.MatchString(script) {
 		script = substitution.ReplaceAllStringFunc(script, func(match string) string {
-			inner += "\n" + strings.Trim(match, "$()`")
+			inner = append(inner, strings.Trim(match, "$()`"))
 			return "_"
 		})
 	}
-	for _, command := range commandEnd.Split(script+inner, -1) {
+	for _, command := range commandEnd.Split(strings.Join(append(inner, script), "\n"), -1) {
 		words := strings.Fields(command)
 		if i := slices.IndexFunc(words, func(w string) bool { return !notAProgram.MatchString(w) }); i >= 0 && words[i] != "for" {
 			programs = append(programs, path.Base(words[i]))

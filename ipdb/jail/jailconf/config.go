@@ -89,7 +89,7 @@ func load(dir string, opts Options, s *shared) (_ *Config, err error) {
 		if r.enabled() {
 			c.Jails = append(c.Jails, r.read())
 		} else {
-			c.Problems = append(c.Problems, r.jail.Problems...)
+			c.Problems = slices.Compact(append(c.Problems, r.jail.Problems...)) // those of [DEFAULT] come with each
 		}
 	}
 	if len(c.Jails) == 0 {
@@ -113,7 +113,7 @@ func (c *Config) Err() error {
 // Runnable returns the jails for [jail.Open]. A broken one is among them, so that its bans stay.
 func (c *Config) Runnable() (jails []jail.Jail) {
 	for _, j := range c.Jails {
-		if j.Check() == nil {
+		if !j.Broken || j.Check() == nil {
 			jails = append(jails, j.Jail)
 		}
 	}
@@ -135,13 +135,20 @@ func (c *Config) Reload() (*Config, error) {
 		return nil, err
 	}
 	for i, j := range next.Jails {
-		if old := c.Jail(j.Name); j.Broken && old != nil && !old.Broken {
-			kept := *old
-			kept.Problems, kept.awaited = append(j.Problems, j.heading.Problem("it runs as it was before the reload", "")), nil
-			next.Jails[i] = &kept
-		}
+		next.Jails[i] = successor(c.Jail(j.Name), j)
 	}
 	return next, nil
+}
+
+// successor returns a jail that was read again, unless that has broken it. Old may be nil.
+func successor(old, j *Jail) *Jail {
+	if !j.Broken || old == nil || old.Broken {
+		return j
+	}
+	kept := *old
+	kept.Problems = slices.Concat(j.Problems, Problems{j.heading.Problem("it runs as it did before that", "")})
+	kept.awaited, kept.lists = nil, j.lists
+	return &kept
 }
 
 // With returns the configuration with a key of one jail set, until the next [Config.Reload].
@@ -161,15 +168,17 @@ func (c *Config) With(name, key, value string) (*Config, error) {
 	return c.replace(j), nil
 }
 
-// Refresh returns the configuration with the log files that have appeared since it was made,
-// for the jails that read the journal in their place. It returns c if there are none.
+// Refresh returns the configuration with the changes to the files of ignoreip, and with the
+// logs that have appeared for jails that had none. It returns c if there is nothing new.
 func (c *Config) Refresh() *Config {
 	next := c
 	for _, old := range c.Jails {
-		if anyLogExists(old.awaited) {
-			if j := c.newReader(old.heading, old.set).read(); !j.Broken {
-				next = next.replace(j)
-			}
+		changed := anyLogExists(old.awaited)
+		for path, was := range old.lists {
+			changed = changed || stamp(path) != was
+		}
+		if changed {
+			next = next.replace(successor(old, c.newReader(old.heading, old.set).read()))
 		}
 	}
 	return next

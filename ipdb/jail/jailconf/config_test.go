@@ -208,7 +208,7 @@ func TestProblemsNameFileLineAndRemedy(t *testing.T) {
 		{"ignoreip = file:missing", "jail.local:4: jail sshd: ignoreip: ", true},
 		{"filter = shd", "jail.local:4: jail sshd: there is no $DIR/filter.d/shd.conf; write it, give the jail a failregex, or name a shipped pattern, such as sshd", true},
 		{"filter = sshd[mode=", `jail.local:4: jail sshd: cannot read the arguments of "sshd"`, true},
-		{"mode = agressive", "jail.local:4: jail sshd: the filter has no mdre-agressive", true},
+		{"mode = angry", "jail.local:4: jail sshd: the filter has no mdre-angry", true},
 		{"filter =\nfailregex = <HOST>\n  no host", `jail.local:6: jail sshd: nothing says who failed, in "no host"; write <HOST>`, true},
 		{"backend = inotify", "jail.local:4: jail sshd: backend cannot be", true},
 		{"logtimezone = Mars", "jail.local:4: jail sshd: logtimezone cannot be", true},
@@ -266,7 +266,15 @@ bantime.formula = ban.Time * (ban.Count + 1) * banFactor
 	require.Nil(t, app.Source)
 	require.Same(t, c, c.Refresh())
 	require.NoError(t, os.WriteFile(filepath.Join(c.Dir, "none"), nil, 0o600))
-	require.NotNil(t, c.Refresh().Jail("app").Source)
+	require.NoError(t, os.WriteFile(filepath.Join(c.Dir, "friends"), []byte("192.0.2.2"), 0o600))
+	c = c.Refresh()
+	require.NotNil(t, c.Jail("app").Source)
+	require.Contains(t, fmt.Sprint(c.Jail("sshd").Exempt), "192.0.2.2/32]")
+	require.NoError(t, os.Remove(filepath.Join(c.Dir, "friends")))
+	c = c.Refresh()
+	require.Contains(t, fmt.Sprint(c.Jail("sshd").Exempt), "192.0.2.2/32]")
+	require.ErrorContains(t, c.Err(), "no such file")
+	require.Same(t, c, c.Refresh())
 }
 
 func TestIgnoreCommand(t *testing.T) {

@@ -97,7 +97,7 @@ func (c *Config) ImportBans(ctx context.Context, database string, store ipdb.Sto
 	}
 	err = jail.Import(ctx, store, bans, c.PurgeAge)
 	for _, j := range c.Jails {
-		if err == nil && !j.ReadsOwnLog {
+		if err == nil {
 			err = j.importPosition(ctx, db, store)
 		}
 	}

@@ -3,7 +3,9 @@ package jailconf
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net/netip"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
@@ -62,6 +64,7 @@ func (r *reader) readIgnoreFile(at f2bconf.Value, path string) {
 	if path = strings.TrimPrefix(path, "//"); !filepath.IsAbs(path) {
 		path = filepath.Join(r.config.Dir, path)
 	}
+	r.jail.lists[path] = stamp(path)
 	f, err := regular.Open(path)
 	if err != nil {
 		r.breaks(at.Problem("ignoreip: "+err.Error(), "correct the path"))
@@ -75,7 +78,15 @@ func (r *reader) readIgnoreFile(at f2bconf.Value, path string) {
 		}
 	}
 	r.breaks(lines.Err())
-	r.differs("%s is read again only at a reload", path)
+}
+
+// stamp changes when a file does.
+func stamp(path string) string {
+	info, err := os.Stat(path)
+	if err != nil {
+		return ""
+	}
+	return fmt.Sprint(info.Size(), info.ModTime().UnixNano())
 }
 
 // An ignoreCommand asks a command about failures, and may remember its answers.

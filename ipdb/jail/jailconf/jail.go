@@ -31,7 +31,8 @@ type Jail struct {
 	scope   f2bconf.Scope
 	set     map[string]f2bconf.Value // by Config.With
 	actions map[string]f2bconf.Scope
-	awaited []string // log files that would be read if they were there
+	awaited []string          // log files that would be read if they were there
+	lists   map[string]string // the stamp of each file of ignoreip
 }
 
 // Setting returns the value of one of the jail's keys, with its references replaced.
@@ -57,7 +58,7 @@ type reader struct {
 }
 
 func (c *Config) newReader(heading f2bconf.Value, set map[string]f2bconf.Value) *reader {
-	j := &Jail{heading: heading, set: set, actions: map[string]f2bconf.Scope{}}
+	j := &Jail{heading: heading, set: set, actions: map[string]f2bconf.Scope{}, lists: map[string]string{}}
 	j.Name = heading.Text
 	j.scope = f2bconf.Scope{Config: c.files, Args: maps.Clone(set), Sections: []string{j.Name}, Missing: missingDefault}
 	return &reader{config: c, jail: j}
@@ -145,6 +146,7 @@ func (r *reader) enabled() bool {
 
 func (r *reader) read() *Jail {
 	j := r.jail
+	r.breaks(r.config.files.Problems(j.Name).Err())
 	j.Limit = max(r.number("maxretry", 0), 1)
 	j.Window, j.Ban = max(r.duration("findtime"), time.Microsecond), max(r.duration("bantime"), time.Microsecond)
 	j.Recall, j.IPv6Bits = r.config.PurgeAge, 128
