@@ -46,6 +46,20 @@ func TestFormat1(t *testing.T) {
 	require.ErrorIs(t, r.UnmarshalBinary(encoded), ipdb.ErrNewerFormat)
 }
 
+// format2 is fullRecord with a rate.
+const format2 = "022220010db800000000000000000000000040067373680c2c80808080804000040680a4a1c8d285dd0680ad9bc9d285dd0610121416180c0d04026102620400feff07020400ff80f5ebd0d285dd06feffffffffffffffff011c8087e0d2d285dd068090dad3d285dd06222402026e000000000000000000000000000000000000000000"
+
+func TestFormat2(t *testing.T) {
+	want := fullRecord()
+	want.Own.Terms.Rate = ipdb.Rate{Step: 17, NewBan: 18}
+	encoded, err := want.MarshalBinary()
+	require.NoError(t, err)
+	require.Equal(t, format2, hex.EncodeToString(encoded))
+	var r ipdb.Record
+	require.NoError(t, r.UnmarshalBinary(encoded))
+	require.Equal(t, want, r)
+}
+
 func FuzzUnmarshal(f *testing.F) {
 	seed, err := fullRecord().MarshalBinary()
 	require.NoError(f, err)

@@ -18,6 +18,7 @@ import (
 
 	"github.com/nftward/nftward/internal/benchdata"
 	"github.com/nftward/nftward/internal/dnstest"
+	"github.com/nftward/nftward/internal/fixture"
 	"github.com/nftward/nftward/internal/reserved"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/ipdb/jail"
@@ -163,6 +164,36 @@ func TestASessionOutlastsARestart(t *testing.T) {
 	r.start(j)
 	r.stop()
 	r.logAt(0, "pid 2 fails")
+	r.start(j)
+	r.awaitBans("a", "192.0.2.2")
+}
+
+func TestStateFormat1(t *testing.T) {
+	r := newRig(t)
+	r.ahead.Store(int64(time.Until(time.Date(2026, 1, 31, 10, 0, 0, 0, time.UTC))))
+	j := r.jail("a", 1, `<F-MLFID>pid \d+</F-MLFID> (?:<F-NOFAIL>from</F-NOFAIL> <ADDR>|fails)`)
+	store := func(state string) {
+		_, err := r.store.Apply(t.Context(), ipdb.Batch{Checkpoints: []ipdb.Checkpoint{{Name: "jail/a/state", Value: []byte(state)}}})
+		require.NoError(t, err)
+	}
+	state := fixture.Text(t, "state-v1", "state", func() string {
+		r.logAt(0, "pid 2 from 192.0.2.2", "pid 1 from 192.0.2.1", "pid 1 fails")
+		r.start(j)
+		r.awaitBans("a", "192.0.2.1")
+		r.stop()
+		state, err := r.store.Checkpoint(t.Context(), "jail/a/state")
+		require.NoError(t, err)
+		r.store = ipdb.NewMemory(ipdb.MemoryOptions{})
+		require.NoError(t, os.Truncate(r.log, 0))
+		return string(state)
+	})
+	r.logAt(0, "pid 2 fails")
+
+	store("\x02" + state[1:])
+	_, err := jail.Open(t.Context(), r.store, []jail.Jail{j}, r.opts)
+	require.ErrorIs(t, err, ipdb.ErrNewerFormat)
+
+	store(state)
 	r.start(j)
 	r.awaitBans("a", "192.0.2.2")
 }
