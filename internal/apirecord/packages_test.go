@@ -23,7 +23,7 @@ const packagesPage = "../../docs/packages.md"
 var measure = flag.Bool("measure", false, "rewrite the links and sizes in "+packagesPage)
 
 // row matches a package, its job, what it links and its size.
-var row = regexp.MustCompile("(?m)^\\| `([a-z/]+)` \\| (.+) \\| (.*) \\| (.*) \\|$")
+var row = regexp.MustCompile("(?m)^\\| `([a-z0-9/]+)` \\| (.+) \\| (.*) \\| (.*) \\|$")
 
 // TestPackagesPage holds the page to the packages that exist, and to what they link.
 func TestPackagesPage(t *testing.T) {

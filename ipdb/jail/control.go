@@ -128,8 +128,8 @@ func (g *Group) Stats() map[string]Stats {
 
 // A Listing says who is in a jail.
 type Listing struct {
-	Bans    []Ban // the oldest first
-	Failing int   // the offenders that have a count
+	Bans    []Ban `json:"bans"`    // the oldest first
+	Failing int   `json:"failing"` // the offenders that have a count
 }
 
 // List returns the listing of each jail, by its name. It reads the whole store.

@@ -91,19 +91,19 @@ type Failure struct {
 
 // A Ban is an offender's time in a jail.
 type Ban struct {
-	Jail     string
-	Offender Offender
-	Start    time.Time
-	Length   time.Duration // may be [ipdb.Forever]
-	Count    int           // the offender's bans in this jail, this one included
-	Failures int           // those that earned it; 0 if [Group.Ban] made it
+	Jail     string        `json:"jail"`
+	Offender Offender      `json:"offender"`
+	Start    time.Time     `json:"start"`
+	Length   time.Duration `json:"length"`   // may be [ipdb.Forever]
+	Count    int           `json:"count"`    // the offender's bans in this jail, this one included
+	Failures int           `json:"failures"` // those that earned it; 0 if [Group.Ban] made it
 	// Restored means that it began before the group was opened, or before the action was added.
-	Restored bool
+	Restored bool `json:"restored"`
 
 	// Lines and Fields are as in the last [Failure]s. After a restart only 3 lines are
 	// known, of up to 512 bytes.
-	Lines  []string
-	Fields map[string]string
+	Lines  []string          `json:"lines,omitempty"`
+	Fields map[string]string `json:"fields,omitempty"`
 }
 
 // End returns when the ban ends, or the zero time if it never does.
@@ -148,11 +148,11 @@ const (
 
 // An Event is something for a log.
 type Event struct {
-	Kind     EventKind
-	Jail     string
-	Offender Offender
-	Time     time.Time     // of the failure, or the start of the ban
-	Length   time.Duration // of the ban
-	Count    int           // as in [Ban]
-	Reason   string        // "never-ban list", "ip", "dns" or "command", for Exempt, ExemptNames and Ignore
+	Kind     EventKind     `json:"kind"`
+	Jail     string        `json:"jail"`
+	Offender Offender      `json:"offender"`
+	Time     time.Time     `json:"time"`             // of the failure, or the start of the ban
+	Length   time.Duration `json:"length,omitempty"` // of the ban
+	Count    int           `json:"count,omitempty"`  // as in [Ban]
+	Reason   string        `json:"reason,omitempty"` // "never-ban list", "ip", "dns" or "command", for Exempt, ExemptNames and Ignore
 }

@@ -12,8 +12,8 @@ import (
 // An Offender is an address or network, or else an identity such as a user's name.
 // Only a jail's actions can do anything about an identity.
 type Offender struct {
-	Prefix netip.Prefix
-	ID     string // if there is no Prefix; it is cut to 128 bytes
+	Prefix netip.Prefix `json:"prefix,omitzero"`
+	ID     string       `json:"id,omitempty"` // if there is no Prefix; it is cut to 128 bytes
 }
 
 const maxID = 128 // as for a label in the store

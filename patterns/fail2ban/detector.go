@@ -40,11 +40,12 @@ const (
 
 // Stats count what a detector has seen since it was made.
 type Stats struct {
-	Lines        uint64
-	Prefix       uint64            // lines that Filter.Prefix has matched
-	Fail, Ignore []uint64          // lines that each of those expressions has matched; all of them only with Options.OnLine
-	Dates        map[string]uint64 // by the pattern that found them
-	Timeouts     uint64
+	Lines    uint64            `json:"lines"`
+	Prefix   uint64            `json:"prefix"` // lines that Filter.Prefix has matched
+	Fail     []uint64          `json:"fail"`   // lines that each of Filter.Fail has matched; all of them only with Options.OnLine
+	Ignore   []uint64          `json:"ignore"` // the same for Filter.Ignore
+	Dates    map[string]uint64 `json:"dates"`  // by the pattern that found them
+	Timeouts uint64            `json:"timeouts"`
 }
 
 // A Detector runs a filter on the lines of a log. It is not safe for concurrent use.
