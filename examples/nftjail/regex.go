@@ -12,6 +12,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -218,6 +219,11 @@ func isFile(path string) bool {
 func (t *trial) filterScan(filter *fail2ban.Filter, ignore []string, o *output, warnings io.Writer) (func(context.Context, []byte), error) {
 	if err := t.adjust(filter, ignore); err != nil {
 		return nil, err
+	}
+	for _, e := range slices.Concat(filter.Fail, filter.Ignore, []fail2ban.Expr{filter.Prefix}) {
+		if err := (f2bconf.Value{Text: e.Text, File: e.File, Line: e.Line}).CheckExpr(); err != nil {
+			fmt.Fprintln(warnings, err)
+		}
 	}
 	opts := fail2ban.Options{Journal: t.journal != nil, OnTimeout: func(e fail2ban.Expr, line []byte) {
 		fmt.Fprintf(warnings, "the expression %s gave up on the line %s\n", diag.Quote(e.Text), diag.Quote(line))

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -251,6 +252,24 @@ func (v Value) Bool() (bool, error) {
 		return false, nil
 	}
 	return false, v.Invalid("true or false")
+}
+
+var (
+	quotedAnchor    = regexp.MustCompile(`^["']\^|^["'].*[^\\]\$["']$`)
+	commentAfterEnd = regexp.MustCompile(`[^\\[]\$[ \t]+#`)
+)
+
+// CheckExpr finds the quotes or the comment that keep an expression from ever matching.
+// To fail2ban they are part of it, so they cannot be dropped.
+func (v Value) CheckExpr() error {
+	switch {
+	case filepath.Base(v.File) == "sogo-auth.conf": // the stock file quotes an ignoreregex that it does not need
+	case quotedAnchor.MatchString(v.Text):
+		return v.Problem("the quotes are part of the expression, so it never matches", "remove them")
+	case commentAfterEnd.MatchString(v.Text) && !strings.Contains(v.Text, "(?x"):
+		return v.Problem("the comment is part of the expression, so it never matches", "put it on a line of its own")
+	}
+	return nil
 }
 
 // Word returns a value that holds no free text, without a comment after it.

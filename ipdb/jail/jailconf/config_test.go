@@ -214,6 +214,8 @@ func TestProblemsNameFileLineAndRemedy(t *testing.T) {
 		{"logtimezone = Mars", "jail.local:4: jail sshd: logtimezone cannot be", true},
 		{"port = ssh,shh", `jail.local:4: jail sshd: there is no port "shh", so it is not blocked`, false},
 		{"action = %(action_)s\n  mial", "jail.local:4: jail sshd: there is no $DIR/action.d/mial.conf", false},
+		{"ignoreregex = monitor$  # ours", "jail.local:4: jail sshd: the comment is part of the expression", false},
+		{`ignoreregex = "^monitor$"`, "jail.local:4: jail sshd: the quotes are part of the expression", false},
 		{"action = %(action_)s smtp.py", "is in Python", false},
 		{"action = %(action_nope)s", "it has only its banaction", false},
 		{"bantime.increment = true\nbantime.formula = os.system(1)", `jail.local:5: jail sshd: cannot read bantime.formula: "os.system" is not understood`, false},

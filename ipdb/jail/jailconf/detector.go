@@ -114,6 +114,9 @@ func (r *reader) useFilter(name string, load func(journal bool) *fail2ban.Filter
 		r.differs("its filter has no failregex, so no log is read")
 		return
 	}
+	for _, e := range slices.Concat(filter.Fail, filter.Ignore, []fail2ban.Expr{filter.Prefix}) {
+		r.report(f2bconf.Value{Text: e.Text, File: e.File, Line: e.Line}.CheckExpr())
+	}
 	// Without dates, all that an old log holds would count as new.
 	if files, ok := r.jail.Source.(logtail.Files); ok && len(filter.Dates) == 1 && strings.EqualFold(filter.Dates[0].Text, "{NONE}") {
 		files.FromStart = false
