@@ -61,7 +61,7 @@ func (r row) bar(f figure, y int) string {
 	}
 	peer, _, _ := strings.Cut(strings.ReplaceAll(f.PeerName, "`", ""), " (")
 	end, target := axis(f.speed()), axis(r.speed)
-	return fmt.Sprintf(`<text x="8" y="%d">%s</text><text x="300" y="%[1]d">%[3]s</text>`, y+14, html.EscapeString(r.work), html.EscapeString(peer)) +
+	return fmt.Sprintf(`<text x="8" y="%d">%s</text><text x="300" y="%[1]d">%[3]s</text>`, y+14, html.EscapeString(strings.ReplaceAll(r.work, "`", "")), html.EscapeString(peer)) +
 		fmt.Sprintf(`<rect x="%.1f" y="%d" width="%.1f" height="10" fill="%s"/>`, min(end, axisOne), y+5, math.Abs(end-axisOne), colour) +
 		fmt.Sprintf(`<rect x="%.1f" y="%d" width="2" height="18"/>`, target-1, y+1) +
 		fmt.Sprintf(`<text x="%.1f" y="%d" font-weight="bold" fill="%s">%s</text>`+"\n", max(end, target)+6, y+14, colour, label)
