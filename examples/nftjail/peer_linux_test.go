@@ -255,13 +255,14 @@ bantime = -1
 		l.append("auth.log", "hello 198.51.100.21\nbad 198.51.100.22\n")
 		l.awaitText("fail2ban.log", "Ban 198.51.100.22")
 	}
+	// fail2ban lists single addresses to ignore in a random order, so there are never two.
 	for command := range strings.SplitSeq(`ping; status; status sshd; status undated; status nope; set sshd banip 198.51.100.9; set sshd banip 198.51.100.9
 		set undated banip 198.51.100.9; banned; banned 198.51.100.9 198.51.100.1; get sshd banned; get sshd banned 198.51.100.9
 		get sshd banned 198.51.100.9 198.51.100.1; get sshd banip; get sshd banip ,; get sshd logpath; get sshd ignoreip; get undated ignoreip
 		get sshd ignoreself; get sshd ignoreregex; get sshd bantime; get undated bantime; get sshd findtime; get sshd maxretry; get sshd maxmatches
 		get sshd maxlines; get sshd usedns; get sshd actions; get sshd datepattern; get sshd journalmatch; get sshd action dummy actionban
 		get sshd action dummy timeout; get sshd nothing; get loglevel; get logtarget; get dbfile; get dbpurgeage; set sshd unbanip 198.51.100.1
-		set sshd unbanip --report-absent 198.51.100.1; set sshd addignoreip 192.0.2.78; set sshd delignoreip 192.0.2.77; set sshd bantime 1d12h
+		set sshd unbanip --report-absent 198.51.100.1; set sshd delignoreip 192.0.2.77; set sshd addignoreip 192.0.2.78; set sshd bantime 1d12h
 		set sshd unbanip 198.51.100.9; unban 198.51.100.0/28; reload; reload sshd; flushlogs; unban --all; nothing; -t; --str2sec 1w2d; stop; ping`, "\n") {
 		for command := range strings.SplitSeq(command, ";") {
 			args := strings.Fields(command)

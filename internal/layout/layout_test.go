@@ -109,5 +109,5 @@ func TestFewPackagesRunPrograms(t *testing.T) {
 			running = append(running, dir)
 		}
 	})
-	require.ElementsMatch(t, []string{"firewall/install", "firewall/ruledir", "ipdb/blocklist/control", "patterns/logtail"}, running)
+	require.ElementsMatch(t, []string{"firewall/install", "firewall/ruledir", "internal/child", "patterns/logtail"}, running)
 }
