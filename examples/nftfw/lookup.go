@@ -10,14 +10,13 @@ import (
 	"net/netip"
 	"path/filepath"
 	"regexp"
-	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/nftward/nftward/blacknets/asn"
 	"github.com/nftward/nftward/examples/internal/ini"
+	"github.com/nftward/nftward/internal/arpa"
 )
 
 const dnsTimeout = 5 * time.Second
@@ -77,7 +76,7 @@ func askDNSBLs(ctx context.Context, lists []dnsbl, addr netip.Addr) []dnsblAnswe
 }
 
 func (l dnsbl) ask(ctx context.Context, addr netip.Addr) dnsblAnswer {
-	answer, name := dnsblAnswer{Name: l.name}, reversed(addr)+"."+l.zone+"."
+	answer, name := dnsblAnswer{Name: l.name}, arpa.Labels(addr)+l.zone+"."
 	found, err := net.DefaultResolver.LookupNetIP(ctx, "ip4", name)
 	if err != nil {
 		if dnsErr, ok := errors.AsType[*net.DNSError](err); !ok || !dnsErr.IsNotFound {
@@ -98,20 +97,6 @@ func (l dnsbl) ask(ctx context.Context, addr netip.Addr) dnsblAnswer {
 	reasons, _ := net.DefaultResolver.LookupTXT(ctx, name) // many lists give none
 	answer.Reason = strings.Join(reasons, "; ")
 	return answer
-}
-
-// reversed returns the octets, or for IPv6 the nibbles, last first.
-func reversed(addr netip.Addr) string {
-	var labels []string
-	for _, b := range addr.AsSlice() {
-		if addr.Is4() {
-			labels = append(labels, strconv.Itoa(int(b)))
-		} else {
-			labels = append(labels, fmt.Sprintf("%x", b>>4), fmt.Sprintf("%x", b&15))
-		}
-	}
-	slices.Reverse(labels)
-	return strings.Join(labels, ".")
 }
 
 // hostName returns what the address's owner calls it, or "".

@@ -83,7 +83,7 @@ func (d *Detector) collect(ctx context.Context, matches iter.Seq[patterns.Match]
 		}
 		offence := ipdb.Offence{Addr: m.Addr, Count: m.Count, Label: m.File.Name, Origin: origin}
 		if d.opts.Samples {
-			offence.Sample = samples.add(m.Line[:min(len(m.Line), maxSampleLen)])
+			offence.Sample = samples.add(m.Line[:min(len(m.Line), MaxSampleLen)])
 		}
 		d.found = append(d.found, offence)
 		if debug {

@@ -21,10 +21,10 @@ const (
 	quickSize = 64
 	// capacity bounds the queue's memory and its checkpoint.
 	capacity = 32 * batchSize
-	// maxSamples is as many as a store keeps.
-	maxSamples = 3
-	// maxSampleLen is where a store cuts them.
-	maxSampleLen = 512
+	// MaxSamples is as many as a store keeps.
+	MaxSamples = 3
+	// MaxSampleLen is where a store cuts them.
+	MaxSampleLen = 512
 	// maxCount is where a store's counts stop growing.
 	maxCount = 1<<31 - 1
 )
@@ -137,7 +137,7 @@ func (q *Queue) add(addr netip.Addr, e entry, sample string) *offender {
 	}
 	// Behind a backlog one sample must do, since to keep the latest costs a copy of each line.
 	if sample != "" && (len(target.samples) == 0 || q.entries <= batchSize) {
-		if len(target.samples) == maxSamples {
+		if len(target.samples) == MaxSamples {
 			target.samples = slices.Delete(target.samples, 0, 1)
 		}
 		target.samples = append(target.samples, strings.Clone(sample)) // it may be part of a long string

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nftward/nftward/internal/offences"
 	"github.com/nftward/nftward/ipdb"
 )
 
@@ -31,10 +32,9 @@ func Import(ctx context.Context, store ipdb.Store, bans []Ban, recall time.Durat
 			if label != "" {
 				t.Labels = []string{label}
 			}
-			const maxSamples, maxSampleLen = 3, 512
-			for _, line := range b.Lines[max(len(b.Lines)-maxSamples, 0):] {
+			for _, line := range b.Lines[max(len(b.Lines)-offences.MaxSamples, 0):] {
 				s := sample(line, b.Fields)
-				t.Samples = append(t.Samples, s[:min(len(s), maxSampleLen)])
+				t.Samples = append(t.Samples, s[:min(len(s), offences.MaxSampleLen)])
 			}
 			batch.Shares = append(batch.Shares, ipdb.Share{Key: ipdb.Key{Prefix: prefix, Scope: ipdb.Scope{Rule: rulePrefix + b.Jail}}, Tally: t})
 		}

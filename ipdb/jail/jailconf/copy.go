@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/nftward/nftward/internal/atomicfile"
 	"github.com/nftward/nftward/internal/regular"
@@ -95,7 +96,7 @@ func (c *copier) findNames(name string, data []byte) {
 		return
 	}
 	for lines := textfile.NewScanner(name, bytes.NewReader(data)); lines.Scan(); {
-		if bytes.Contains([]byte(textfile.CutSpacedComment(lines.Text())), []byte(c.from+"/")) {
+		if strings.Contains(textfile.CutSpacedComment(lines.Text()), c.from+"/") {
 			c.stillNamed = append(c.stillNamed, Problem{
 				File: filepath.Join(c.to, name), Line: lines.Line(), Cause: "it names a file in " + c.from, Remedy: "point it at the copy before you remove that",
 			})

@@ -57,9 +57,8 @@ type Imported struct {
 }
 
 // ImportBans copies the enabled jails' bans, ban counts and places in the logs from
-// fail2ban's database,
-// which it only reads, into a store. See [jail.Import]. As when fail2ban restarts, no
-// ban is longer than its jail now allows.
+// fail2ban's database, which it only reads, into a store. See [jail.Import]. As when
+// fail2ban restarts, no ban is longer than its jail now allows.
 func (c *Config) ImportBans(ctx context.Context, database string, store ipdb.Store) (n Imported, _ error) {
 	db, err := openReadOnly(database)
 	if err != nil {

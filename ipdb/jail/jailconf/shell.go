@@ -7,11 +7,11 @@ import (
 	"net/netip"
 	"os"
 	"regexp"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/nftward/nftward/internal/arpa"
 	"github.com/nftward/nftward/internal/child"
 	"github.com/nftward/nftward/internal/ctxvalue"
 	"github.com/nftward/nftward/ipdb"
@@ -100,7 +100,7 @@ func (s shell) valueOfBan(ctx context.Context, tag string, b *jail.Ban) (string,
 	case "family":
 		return map[int]string{32: "inet4", 128: "inet6"}[addr.BitLen()], true
 	case "ip-rev":
-		return reversed(addr), true
+		return arpa.Labels(addr), true
 	case "ip-host":
 		return s.hostOf(ctx, addr), true
 	case "failures", "ipfailures", "ipjailfailures":
@@ -130,19 +130,6 @@ func addressOf(b *jail.Ban) netip.Addr {
 		return b.Offender.Prefix.Addr()
 	}
 	return jail.ParseOffender(cmp.Or(b.Fields["ip4"], b.Fields["ip6"])).Prefix.Addr()
-}
-
-// reversed returns what stands before "in-addr.arpa" or "ip6.arpa".
-func reversed(addr netip.Addr) string {
-	var text strings.Builder
-	for _, b := range slices.Backward(addr.AsSlice()) {
-		if addr.Is4() {
-			fmt.Fprintf(&text, "%d.", b)
-		} else {
-			fmt.Fprintf(&text, "%x.%x.", b&15, b>>4)
-		}
-	}
-	return text.String()
 }
 
 const lookupTime = 5 * time.Second
