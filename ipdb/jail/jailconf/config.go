@@ -19,6 +19,7 @@ import (
 
 	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/internal/f2bconf"
+	"github.com/nftward/nftward/internal/services"
 	"github.com/nftward/nftward/ipdb/jail"
 	"github.com/nftward/nftward/patterns/logtail"
 )
@@ -47,9 +48,10 @@ type Config struct {
 	// Problems are those that belong to none of the Jails.
 	Problems Problems
 
-	opts   Options
-	files  *f2bconf.Config
-	shared *shared
+	opts     Options
+	files    *f2bconf.Config
+	shared   *shared
+	services func() (*services.Table, error)
 }
 
 // shared is what one configuration hands on to the next.
@@ -70,6 +72,7 @@ func Load(dir string, opts Options) (*Config, error) {
 
 func load(dir string, opts Options, s *shared) (_ *Config, err error) {
 	c := &Config{opts: opts, shared: s}
+	c.services = sync.OnceValues(func() (*services.Table, error) { return services.Load("") })
 	if c.Dir, err = filepath.Abs(dir); err != nil {
 		return nil, err
 	}

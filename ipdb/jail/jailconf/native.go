@@ -177,7 +177,7 @@ func (n native) blame(arg f2bconf.Value) f2bconf.Value {
 
 // ports returns none for all. It leaves out those that it cannot read, and is false if that is all of them.
 func (n native) ports() (ranges []enforce.PortRange, ok bool) {
-	system, err := services.Load("")
+	system, err := n.config.services()
 	n.report(err)
 	port := func(word string) (uint16, bool) {
 		if number, err := strconv.ParseUint(word, 10, 16); err == nil {
