@@ -196,6 +196,21 @@ func TestRecidiveCountsOtherJailsBans(t *testing.T) {
 	}
 }
 
+func TestTheLogHasGrownAndRepealedBans(t *testing.T) {
+	l := newLab(t, offender)
+	l.server.Serve(22)
+	l.write("etc/jail.local", "[sshd]\nenabled = true\nlogpath = $DIR/auth.log\nmaxretry = 1\nbantime = 3\nbantime.increment = true\nbantime.factor = 600\n")
+	l.start("run")
+	l.client("set sshd banip " + offender)
+	l.awaitText("log/fail2ban.log", `\[sshd\] Unban `+offender)
+	l.append("auth.log", failures(time.Now(), offender, 1))
+	l.awaitText("log/fail2ban.log", `NOTICE  \[sshd\] Increase Ban `+offender+` \(2 # 1h -> `)
+	l.awaitBlocked(offender, "22")
+	l.client("stop")
+	l.awaitText("log/fail2ban.log", `NOTICE  \[sshd\] Repeal Ban `+offender)
+	l.reaches(offender, "22")
+}
+
 func TestJournalStandsInUntilThereIsALog(t *testing.T) {
 	journal := journaltest.New(t)
 	journal.UseAsSystem()

@@ -22,6 +22,7 @@ import (
 	"github.com/nftward/nftward/ipdb/jail"
 	"github.com/nftward/nftward/ipdb/jail/jailconf"
 	"github.com/nftward/nftward/patterns/fail2ban"
+	"github.com/nftward/nftward/patterns/logtail"
 )
 
 // site returns a directory with these files, in which $DIR stands for it, and an empty "log".
@@ -243,11 +244,14 @@ logpath = %(sshd_log)s
 backend = %(sshd_backend)s
 ignoreip = 127.0.0.1/8,10.0.0.0/255.0.0.0 file:friends office.example # ours
 bantime.factor = 2
+bantime.maxtime = 1w
+bantime.rndtime = 5m
+bantime.overalljails = true
 [openvpn]
 bantime.multipliers = 1 5 30
 [app]
 failregex = <HOST>
-logpath = $DIR/none
+logpath = $DIR/none tail
 skip_if_nologs = true
 bantime.formula = ban.Time * (ban.Count + 1) * banFactor
 -- friends --
@@ -264,13 +268,16 @@ bantime.formula = ban.Time * (ban.Count + 1) * banFactor
 			require.Equal(t, time.Duration(minutes)*time.Minute, j.Growth.Length(i+1), j.Name)
 		}
 	}
+	require.Equal(t, []time.Duration{7 * 24 * time.Hour, 5 * time.Minute}, []time.Duration{sshd.Growth.Max, sshd.Growth.Jitter})
+	require.True(t, sshd.Growth.AllJails)
+	require.False(t, vpn.Growth.AllJails)
 
 	require.Nil(t, app.Source)
 	require.Same(t, c, c.Refresh())
 	require.NoError(t, os.WriteFile(filepath.Join(c.Dir, "none"), nil, 0o600))
 	require.NoError(t, os.WriteFile(filepath.Join(c.Dir, "friends"), []byte("192.0.2.2"), 0o600))
 	c = c.Refresh()
-	require.NotNil(t, c.Jail("app").Source)
+	require.Equal(t, logtail.Files{Globs: []string{filepath.Join(c.Dir, "none")}}, c.Jail("app").Source)
 	require.Contains(t, fmt.Sprint(c.Jail("sshd").Exempt), "192.0.2.2/32]")
 	require.NoError(t, os.Remove(filepath.Join(c.Dir, "friends")))
 	c = c.Refresh()
@@ -341,4 +348,39 @@ set = six`)
 	require.NoError(t, os.Remove(filepath.Join(dir, "four")))
 	step(a.Extend(ctx, first), "stop four", "start four", banFirst, "prolong 192.0.2.1 600")
 	step(a.Stop(ctx, []jail.Ban{first}), "flush four", "stop four")
+}
+
+func TestSwitchesOfACommandAction(t *testing.T) {
+	dir := site(t, false, `
+-- jail.local --
+[sshd]
+enabled = true
+action = own[say="echo >>$DIR/calls"]
+-- action.d/own.conf --
+[Definition]
+norestored = 1
+actionstart_on_demand = true
+actionstart = <say> start <sh-hostname>
+actioncheck = test -e $DIR/set
+actionrepair = <say> repair; touch $DIR/set
+actionban = <actioncheck> && <say> ban <ip>
+actionunban = <say> unban <ip>
+actionstop = <say> stop`)
+	c, err := jailconf.Load(dir, jailconf.Options{Resolver: dnstest.Start(t).Resolver()})
+	require.NoError(t, err)
+	a, ctx := c.Jails[0].Actions[0], t.Context()
+	restored := jail.Ban{Offender: jail.ParseOffender("192.0.2.1"), Restored: true}
+	fresh := jail.Ban{Offender: jail.ParseOffender("192.0.2.2")}
+	require.NoError(t, a.Start(ctx))
+	require.NoError(t, a.Ban(ctx, restored))
+	require.NoFileExists(t, filepath.Join(dir, "calls"))
+	require.NoError(t, a.Ban(ctx, fresh))
+	require.NoError(t, a.Stop(ctx, []jail.Ban{restored, fresh}))
+
+	host, err := os.Hostname()
+	require.NoError(t, err)
+	host, _, _ = strings.Cut(host, ".")
+	calls, err := os.ReadFile(filepath.Join(dir, "calls"))
+	require.NoError(t, err)
+	require.Equal(t, "start "+host+"\nrepair\nban 192.0.2.2\nunban 192.0.2.2\nstop\n", string(calls))
 }
