@@ -1,19 +1,32 @@
 package firewall
 
 import (
-	"cmp"
 	"net/netip"
 	"slices"
 )
 
-// A Connection is a new connection to the host.
+// A Connection is a new connection to the host, or through it. A rule that asks
+// what it does not say is uncertain. Locate in package install fills it in from the kernel.
 type Connection struct {
 	From netip.Addr
-	// Port is the port on the host. Zero stands for one that no rule names.
+	// Port is the destination port. Zero stands for one that no rule names.
 	Port      uint16
 	Protocol  Protocol   // zero means TCP; ICMP means a ping
-	To        netip.Addr // the host's address, if known
+	To        netip.Addr // the destination, if known
 	Interface string     // where it arrives, if known
+
+	// SourcePort may be zero for an unknown one from 1024 up.
+	SourcePort uint16 `json:",omitzero"`
+	// Forwarded means that To is not one of the host's addresses.
+	Forwarded bool `json:",omitzero"`
+	// ToInterface is the interface that has To or leads to it, if known.
+	ToInterface string `json:",omitzero"`
+	// ReturnInterface is the one that leads to From. Empty means Interface.
+	ReturnInterface string `json:",omitzero"`
+	// ForwardingOff means that the kernel forwards nothing in the connection's family.
+	ForwardingOff bool `json:",omitzero"`
+	// OtherTables is other programs' tables, as "nft list" prints them.
+	OtherTables string `json:",omitzero"`
 }
 
 // A Decision says what the firewall does with a connection, and why.
@@ -21,53 +34,46 @@ type Decision struct {
 	// Action is Accept, Drop or Reject. It is zero if no rule decides and the
 	// template's policy cannot be told.
 	Action Action `json:"action,omitzero"`
-	// Section has the deciding rule. It is zero if the template's policy decides.
+	// Section has the deciding rule. It is zero if the template decides, or a reverse-path check.
 	Section Section `json:"section,omitzero"`
-	// Origin is that of the list entry, the rule or the policy.
+	// Origin is that of the list entry, the rule, the port forward or the policy.
 	Origin Origin `json:"origin,omitzero"`
-	// Uncertain lists earlier rules that may decide otherwise: raw text of
-	// unknown effect, and rules that ask what the Connection does not say.
+	// Uncertain lists what may decide otherwise, and was taken not to apply: raw text of
+	// unknown effect, rules that ask what the Connection does not say, NAT and
+	// included files in the template, and other programs' chains.
 	Uncertain []Origin `json:"uncertain,omitempty"`
+
+	// Forwarded means that the connection is for another host, also by a port forward.
+	Forwarded bool `json:"forwarded,omitempty"`
+	// NAT is what became of its addresses, as far as it got.
+	NAT Translation `json:"nat,omitzero"`
 }
 
-// Explain follows a connection through the sections that the template includes,
-// in their standard order. It does not see rules in the template itself, and
-// assumes that the source keeps within every [Rate].
-func (rs *Ruleset) Explain(c Connection) Decision {
-	c.From, c.To = c.From.Unmap().WithZone(""), c.To.Unmap().WithZone("")
-	c.Protocol = cmp.Or(c.Protocol, TCP)
-	var d Decision
-	for _, s := range []Section{Whitelist, Blacknets, Blacklist, Incoming} {
-		if rs.Template.Includes(s) && rs.decide(&d, s, c) {
-			return d
-		}
-	}
-	o := rs.Template.outline(familyOf(c.From))
-	d.Action, d.Origin = o.policy, o.origin
-	return d
+// A Translation is what changes in a connection's addresses. What stays is zero.
+type Translation struct {
+	// Origin is that of the [PortForward] or [Redirect], and To and Port are what it gives.
+	Origin Origin     `json:"origin,omitzero"`
+	To     netip.Addr `json:"to,omitzero"`
+	Port   uint16     `json:"port,omitzero"`
+	// From is the source that a [SourceNAT] gives. With Masquerade it is the router's own.
+	From       netip.Addr `json:"from,omitzero"`
+	Masquerade bool       `json:"masquerade,omitempty"`
 }
+
+// Explain follows the first packet of a connection through the template and the
+// rules, as the kernel would. It assumes that the source keeps within every limit.
+func (rs *Ruleset) Explain(c Connection) Decision { return rs.model(c.OtherTables).explain(c) }
 
 // PortGroups returns the ports on which c would not fare as on port zero, in
 // groups that [Ruleset.Explain] treats alike, lowest first. It ignores c.Port.
 func (rs *Ruleset) PortGroups(c Connection) []Ports {
-	// A decision can change only where a range of some rule begins or ends.
-	edges := []int{1, 1 << 16}
-	for _, s := range []Section{Whitelist, Blacknets, Blacklist, Incoming} {
-		rules, _ := rs.rules(s) // s is a known section
-		for i := range rules {
-			for first, last := range rules[i].Ports.Ranges() {
-				edges = append(edges, max(int(first), 1), int(last)+1)
-			}
-		}
-	}
-	slices.Sort(edges)
-	edges = slices.Compact(edges)
-
+	m := rs.model(c.OtherTables)
+	edges := m.portEdges()
 	c.Port = 0
-	groups, decisions := []Ports{{}}, []Decision{rs.Explain(c)}
+	groups, decisions := []Ports{{}}, []Decision{m.explain(c)}
 	for i, first := range edges[:len(edges)-1] {
 		c.Port = uint16(first)
-		d, ports := rs.Explain(c), PortRange(c.Port, uint16(edges[i+1]-1))
+		d, ports := m.explain(c), PortRange(c.Port, uint16(edges[i+1]-1))
 		if known := slices.IndexFunc(decisions, d.equal); known >= 0 {
 			groups[known] = groups[known].Union(ports)
 		} else {
@@ -77,67 +83,33 @@ func (rs *Ruleset) PortGroups(c Connection) []Ports {
 	return groups[1:]
 }
 
+// portEdges returns where a range of some rule begins or ends. Only there can a decision change.
+func (m *model) portEdges() []int {
+	edges := []int{1, 1 << 16}
+	add := func(ports Ports) {
+		for first, last := range ports.Ranges() {
+			edges = append(edges, max(int(first), 1), int(last)+1)
+		}
+	}
+	for _, steps := range m.steps {
+		for i := range steps {
+			add(steps[i].Ports)
+		}
+	}
+	for _, c := range m.chains {
+		for _, r := range c.rules {
+			words := slices.DeleteFunc(slices.Clone(r.words), func(w string) bool { return w == "!=" || w == "==" })
+			for _, item := range items(after(words, "dport"), m.variables) {
+				ports, _ := ParsePorts(item) // what cannot be read is uncertain on every port
+				add(ports)
+			}
+		}
+	}
+	slices.Sort(edges)
+	return slices.Compact(edges)
+}
+
 func (d Decision) equal(e Decision) bool {
-	return d.Action == e.Action && d.Section == e.Section && d.Origin == e.Origin && slices.Equal(d.Uncertain, e.Uncertain)
-}
-
-// decide reports whether a rule of the section settles the connection.
-func (rs *Ruleset) decide(d *Decision, s Section, c Connection) bool {
-	rules, _ := rs.rules(s) // s is a known section
-	var listed map[string]Origin
-	if s.IsList() {
-		listed = rs.List(s).lookup(s, c.From)
-	}
-	for i := range rules {
-		r := &rules[i]
-		entry, inSet := listed[r.FromSet]
-		if r.Action == Continue || r.FromSet != "" && !inSet || !r.mayMatch(c) {
-			continue
-		}
-		origin := r.Origin.or(s, "rule", i)
-		if entry.File != "" {
-			origin.File, origin.Line = entry.File, entry.Line
-		}
-		if r.Action != 0 && r.RawMatch == "" && (r.To == nil || c.To.IsValid()) && (r.Interface == "" || c.Interface != "") {
-			d.Action, d.Section, d.Origin = r.Action, s, origin
-			return true
-		}
-		if !slices.Contains(d.Uncertain, origin) {
-			d.Uncertain = append(d.Uncertain, origin)
-		}
-	}
-	return false
-}
-
-// lookup returns the names of the sets that hold addr, each with the origin of
-// the first entry that put it there.
-func (l *List) lookup(s Section, addr netip.Addr) map[string]Origin {
-	found := map[string]Origin{}
-	for i, e := range slices.Backward(l.Entries) {
-		if g, p := e.place(); p.Contains(addr) {
-			found[g.name(s)] = e.Origin.or(s, "entry", i)
-		}
-	}
-	if l.Bulk != nil && l.Bulk.Contains(addr) {
-		found[group{kind: bulk}.name(s)] = Origin{}
-	}
-	return found
-}
-
-// mayMatch reports whether nothing that is known of c rules out a match.
-func (r *Rule) mayMatch(c Connection) bool {
-	holds := func(prefixes []netip.Prefix, addr netip.Addr) bool {
-		return prefixes == nil || slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return canonical(p).Contains(addr) })
-	}
-	family := familyOf(c.From)
-	echoRequest := uint8(8)
-	if family == IPv6 {
-		echoRequest = 128
-	}
-	return r.appliesTo(family) && holds(r.From, c.From) && (!c.To.IsValid() || holds(r.To, c.To)) &&
-		(r.Protocol == 0 || r.Protocol == c.Protocol) &&
-		(r.Ports.IsAll() || c.Protocol != ICMP && r.Ports.Contains(c.Port)) &&
-		(r.ICMPTypes == nil || slices.Contains(r.ICMPTypes, echoRequest)) &&
-		(r.State == 0 || r.State&StateNew != 0) && r.Over == Rate{} &&
-		(r.Interface == "" || c.Interface == "" || interfaceMatches(r.Interface, c.Interface))
+	return d.Action == e.Action && d.Section == e.Section && d.Origin == e.Origin && slices.Equal(d.Uncertain, e.Uncertain) &&
+		d.Forwarded == e.Forwarded && d.NAT == e.NAT
 }

@@ -56,6 +56,9 @@ func (rs *Ruleset) Index(s Section) (*Index, error) {
 // Add records an entry. If the list has no set for it, Add changes nothing and
 // returns false: render and load the list again, and start a new index.
 func (x *Index) Add(e Entry) (Edit, bool) {
+	if e.Ports.IsNone() {
+		return Edit{}, true
+	}
 	g, p := e.place()
 	members, ok := x.members[g]
 	counts := x.counts[g]

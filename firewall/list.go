@@ -32,6 +32,7 @@ type List struct {
 	Action  Action
 	Counter bool
 	Log     string
+	LogRate Rate `json:",omitzero"`
 
 	// Rules, if not nil, fill the list's chain in place of [List.Matches].
 	Rules []Rule
@@ -55,7 +56,7 @@ func (l *List) Matches(s Section) []Rule {
 	for _, g := range l.groups() {
 		rules = append(rules, Rule{
 			Family: g.family, Ports: g.ports, FromSet: g.name(s),
-			Action: cmp.Or(l.Action, action), Counter: l.Counter, Log: l.Log,
+			Action: cmp.Or(l.Action, action), Counter: l.Counter, Log: l.Log, LogRate: l.LogRate,
 		})
 	}
 	return rules
@@ -112,14 +113,16 @@ func (g group) id(table string, s Section) SetID {
 func (l *List) groups() []group {
 	seen := map[group]bool{}
 	for _, e := range l.Entries {
-		if e.Prefix.IsValid() {
+		if e.Prefix.IsValid() && !e.Ports.IsNone() {
 			g, _ := e.place()
 			seen[g] = true
 		}
 	}
 	for _, f := range families() {
 		for _, ports := range l.Reserve {
-			seen[group{f, singles, ports}], seen[group{f, networks, ports}] = true, true
+			if !ports.IsNone() {
+				seen[group{f, singles, ports}], seen[group{f, networks, ports}] = true, true
+			}
 		}
 		if l.Bulk != nil {
 			seen[group{family: f, kind: bulk}] = true
@@ -160,7 +163,7 @@ func (l *List) sets(table string, s Section) ([]Set, error) {
 	for _, g := range l.groups() {
 		set := Set{SetID: g.id(table, s)}
 		if g.kind == bulk {
-			set.Elements = slices.DeleteFunc(l.Bulk.Ranges(), func(r netipx.IPRange) bool { return !g.family.Contains(r.From()) })
+			set.Elements = rangesOf(l.Bulk, g.family)
 		} else {
 			set.Elements = elementsOf(members[g])
 		}

@@ -2,107 +2,244 @@ package firewall
 
 import (
 	"bytes"
+	"cmp"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 )
 
-// An outline is what we need to know of a template, for one family.
+// An outline is the chains that some nft text leaves in the kernel, read just far
+// enough to follow a packet. Checking the text is left to nft.
 type outline struct {
-	table  string // the one that has the chain "incoming"
-	policy Action // of that table's input chain; zero if none was found
-	origin Origin // of the policy
+	chains []*textChain // in order of first mention
+	byName map[[3]string]*textChain
+	// unread are the lines that include users' files.
+	unread    []Origin
+	variables map[string]string
 }
 
-// A statement is a command of nft text, or the head of a block.
-type statement struct {
+// A textChain is a chain with its rules as words.
+type textChain struct {
+	family, table, name string
+	foreign             bool // another program's
+
+	// These are a base chain's. The origin is that of the policy.
+	hook     string
+	priority int
+	policy   Action
+	origin   Origin
+
+	rules []textRule
+}
+
+type textRule struct {
+	// A set in braces is one word. There are none for the place of a chain's steps.
 	words  []string
-	line   int
-	family string // of the table that it is in or names
-	table  string
-	chain  string
+	origin Origin
 }
 
-func (t Template) outline(f Family) outline {
-	file := t.File()
-	statements := slices.DeleteFunc(parseStatements(file.Text), func(s statement) bool { return s.family != f.String() })
-	var o outline
-	if i := slices.IndexFunc(statements, func(s statement) bool { return s.chain == Incoming.String() }); i >= 0 {
-		o.table = statements[i].table
-	}
-	input := ""
-	for _, s := range statements {
-		if s.table != o.table {
-			continue
-		}
-		if input == "" && s.after("hook") == "input" {
-			input, o.policy, o.origin = s.chain, Accept, file.Origin(s.line)
-		}
-		if input != "" && s.chain == input && s.after("policy") == "drop" {
-			o.policy, o.origin = Drop, file.Origin(s.line)
-		}
-	}
+func (t Template) outline() *outline {
+	o := &outline{byName: map[[3]string]*textChain{}, variables: map[string]string{}}
+	o.read(t.File(), t.Table(), false)
 	return o
 }
 
-// after returns the word that follows a keyword, or "".
-func (s statement) after(keyword string) string {
-	if i := slices.Index(s.words, keyword); i >= 0 && i+1 < len(s.words) {
-		return s.words[i+1]
+func (o *outline) find(family, table, name string) *textChain {
+	return o.byName[[3]string{family, table, name}]
+}
+
+func (o *outline) declare(family, table, name string) *textChain {
+	c := o.find(family, table, name)
+	if c == nil {
+		c = &textChain{family: family, table: table, name: name}
+		o.chains, o.byName[[3]string{family, table, name}] = append(o.chains, c), c
+	}
+	return c
+}
+
+// mainTable returns the IPv4 table that declares the chain incoming, or "".
+func (o *outline) mainTable() string {
+	for _, c := range o.chains {
+		if c.family == IPv4.String() && c.name == Incoming.String() && c.origin != (Origin{}) && isIdentifier(c.table) {
+			return c.table
+		}
 	}
 	return ""
 }
 
-// token matches a comment, a string, punctuation or a word.
-var token = regexp.MustCompile(`#.*|"[^"]*"|[{};\n]|[^\s{};"#]+`)
-
-// parseStatements splits nft text just far enough to tell which table and chain
-// each statement belongs to. Checking the text is left to nft.
-func parseStatements(text []byte) (all []statement) {
-	blocks := []statement{{}}
-	var words []string
-	number := 0
-	for line := range bytes.Lines(text) {
-		number++
-		for _, tok := range token.FindAllString(string(line), -1) {
-			if !strings.ContainsAny(tok[:1], "{};\n") {
-				if tok[0] != '#' {
-					words = append(words, tok)
-				}
-				continue
-			}
-			s := blocks[len(blocks)-1].nested(words, number)
-			if len(words) > 0 {
-				all, words = append(all, s), nil
-			}
-			if tok == "{" {
-				blocks = append(blocks, s)
-			} else if tok == "}" && len(blocks) > 1 {
-				blocks = blocks[:len(blocks)-1]
-			}
+// forwardsMeet reports whether some path leads forwarded IPv4 to a section's chain.
+func (o *outline) forwardsMeet(table string, s Section) bool {
+	seen := map[*textChain]bool{nil: true}
+	var leads func(c *textChain) bool
+	leads = func(c *textChain) bool {
+		if seen[c] {
+			return false
 		}
+		seen[c] = true
+		return c.name == s.String() || slices.ContainsFunc(c.rules, func(r textRule) bool {
+			return leads(o.find(c.family, table, cmp.Or(after(r.words, "jump"), after(r.words, "goto"))))
+		})
 	}
-	return all
+	return slices.ContainsFunc(o.chains, func(c *textChain) bool {
+		return c.family == IPv4.String() && c.table == table && c.hook == "forward" && leads(c)
+	})
 }
 
-// nested returns the statement that words make inside block s.
-func (s statement) nested(words []string, line int) statement {
-	s.words, s.line = words, line
-	if len(words) > 0 && (words[0] == "add" || words[0] == "create") {
-		words = words[1:]
-	}
-	if len(words) < 2 || words[0] != "table" && words[0] != "chain" {
-		return s
-	}
-	names := words[1:]
-	if words[0] == "chain" {
-		s.chain, names = names[len(names)-1], names[:len(names)-1]
-	}
-	if len(names) > 0 && isIdentifier(names[len(names)-1]) {
-		s.family, s.table = "ip", names[len(names)-1]
-		if len(names) > 1 {
-			s.family = names[0]
+// A place is the table and the chain that a statement is in or names.
+type place struct{ family, table, chain string }
+
+// token matches a comment, a string, a joined line, punctuation or a word.
+var token = regexp.MustCompile(`#.*|"[^"]*"|\\\n|[{};\n]|[^\s{};"#\\]+`)
+
+// read adds a file's chains. The sections' files fill those in table.
+func (o *outline) read(f File, table string, foreign bool) {
+	blocks := []place{{}}
+	var words []string
+	braces, number, first := 0, 0, 0 // braces are those inside the last word
+	for line := range bytes.Lines(f.Text) {
+		number++
+		for _, tok := range token.FindAllString(string(line), -1) {
+			switch {
+			case tok[0] == '#' || tok[0] == '\\':
+			case braces > 0 || tok == "{" && !opensBlock(words):
+				if braces == 0 {
+					words = append(words, "")
+				}
+				words[len(words)-1] += tok + " "
+				braces += strings.Count(tok[:1], "{") - strings.Count(tok[:1], "}")
+			case !strings.ContainsAny(tok[:1], "{};\n"):
+				if len(words) == 0 {
+					first = number
+				}
+				words = appendWord(words, tok)
+			default:
+				at := o.statement(blocks[len(blocks)-1], words, f.Origin(first), table, foreign)
+				if words = nil; tok == "{" {
+					blocks = append(blocks, at)
+				} else if tok == "}" && len(blocks) > 1 {
+					blocks = blocks[:len(blocks)-1]
+				}
+			}
 		}
 	}
-	return s
+}
+
+// appendWord keeps a comma list in one word.
+func appendWord(words []string, word string) []string {
+	if last := len(words) - 1; last >= 0 && (strings.HasSuffix(words[last], ",") || word[0] == ',') {
+		words[last] += word
+		return words
+	}
+	return append(words, word)
+}
+
+// command splits a statement into its verb, which may be left out, its object and the rest.
+func command(words []string) (verb, object string, rest []string) {
+	if len(words) > 0 && slices.Contains([]string{"add", "create", "insert", "flush", "delete", "destroy"}, words[0]) {
+		verb, words = words[0], words[1:]
+	}
+	if len(words) == 0 {
+		return verb, "", nil
+	}
+	return verb, words[0], words[1:]
+}
+
+func opensBlock(words []string) bool {
+	_, object, _ := command(words)
+	return object == "table" || object == "chain"
+}
+
+// statement takes in one statement, and returns the place that it names.
+func (o *outline) statement(at place, words []string, origin Origin, table string, foreign bool) place {
+	verb, object, rest := command(words)
+	switch {
+	case len(words) == 0:
+	case object == "define" && len(rest) > 2:
+		o.variables["$"+rest[0]] = strings.Join(rest[2:], " ")
+	case object == "include" && len(rest) > 0:
+		o.include(strings.TrimPrefix(strings.Trim(rest[0], `"`), "./"), origin, table)
+	case at.chain != "":
+		o.declare(at.family, at.table, at.chain).add(textRule{words, origin}, false)
+	case object == "table" || object == "chain" || object == "rule":
+		if at, rest = at.named(object, rest); at.chain == "" {
+			break
+		}
+		c := o.declare(at.family, at.table, at.chain)
+		c.foreign, c.origin = foreign, cmp.Or(c.origin, origin)
+		if object == "rule" {
+			c.add(textRule{rest, origin}, verb == "insert")
+		} else if verb == "flush" {
+			c.rules = nil
+		}
+	}
+	return at
+}
+
+// named reads the names after "table", "chain" or "rule", and returns the other words.
+func (at place) named(object string, words []string) (place, []string) {
+	take := func() (word string) {
+		if len(words) > 0 {
+			word, words = strings.Trim(words[0], `"`), words[1:]
+		}
+		return word
+	}
+	if at.table == "" {
+		if at.family = "ip"; len(words) > 1 && slices.Contains([]string{"ip", "ip6", "inet", "arp", "bridge", "netdev"}, words[0]) {
+			at.family = take()
+		}
+		at.table = take()
+	}
+	if object != "table" {
+		at.chain = take()
+	}
+	return at, words
+}
+
+func (o *outline) include(name string, origin Origin, table string) {
+	if !isSectionFile(name) {
+		o.unread = append(o.unread, origin)
+	}
+	for _, s := range Sections() {
+		for _, f := range families() {
+			if name == s.String()+".nft" {
+				o.declare(f.String(), table, s.String()).rules = []textRule{{}}
+			}
+		}
+	}
+}
+
+// add takes a rule, a hook or a policy.
+func (c *textChain) add(r textRule, first bool) {
+	switch {
+	case len(r.words) == 0:
+	case r.words[0] == "type":
+		c.hook, c.policy, c.origin = after(r.words, "hook"), cmp.Or(c.policy, Accept), r.origin
+		if i := slices.Index(r.words, "priority"); i >= 0 {
+			c.priority = priority(strings.Join(r.words[i+1:], ""))
+		}
+	case r.words[0] == "policy":
+		if after(r.words, "policy") == "drop" {
+			c.policy, c.origin = Drop, r.origin
+		}
+	case first:
+		c.rules = slices.Insert(c.rules, 0, r)
+	default:
+		c.rules = append(c.rules, r)
+	}
+}
+
+// priority reads one such as "-150" or "filter+1".
+func priority(text string) int {
+	offset := strings.TrimLeft(text, "abcdefghijklmnopqrstuvwxyz")
+	n, _ := strconv.Atoi(offset) // there may be none
+	return n + map[string]int{"raw": -300, "mangle": -150, "dstnat": -100, "security": 50, "srcnat": 100}[strings.TrimSuffix(text, offset)]
+}
+
+// after returns the word that follows a keyword, or "".
+func after(words []string, keyword string) string {
+	if i := slices.Index(words, keyword); i >= 0 && i+1 < len(words) {
+		return words[i+1]
+	}
+	return ""
 }

@@ -13,13 +13,18 @@ import (
 )
 
 // Ports is a set of port numbers. The zero value means all traffic, also of
-// protocols that have no ports. Equal sets compare equal with ==.
+// protocols that have no ports, so gather ports from [NoPorts]. Equal sets compare
+// equal with ==.
 type Ports struct {
-	// Big-endian pairs of first and last port: sorted, and never touching.
+	// Big-endian pairs of first and last port: sorted, and never touching. Less
+	// than one pair means none.
 	packed string
 }
 
 type portSpan struct{ first, last uint16 }
+
+// NoPorts returns the empty set. A rule or a list entry with it matches nothing.
+func NoPorts() Ports { return Ports{"-"} }
 
 // Port returns the set of these ports.
 func Port(port uint16, more ...uint16) Ports {
@@ -56,6 +61,9 @@ func ParsePorts(s string) (Ports, error) {
 }
 
 func packPorts(spans []portSpan) Ports {
+	if len(spans) == 0 {
+		return NoPorts()
+	}
 	slices.SortFunc(spans, func(a, b portSpan) int { return cmp.Compare(a.first, b.first) })
 	var packed []byte
 	for len(spans) > 0 {
@@ -72,11 +80,14 @@ func packPorts(spans []portSpan) Ports {
 // IsAll reports whether p is the zero value.
 func (p Ports) IsAll() bool { return p.packed == "" }
 
+// IsNone reports whether p is [NoPorts].
+func (p Ports) IsNone() bool { return p == NoPorts() }
+
 // Ranges yields the first and last port of each run, lowest first. It yields
-// nothing for the zero value.
+// nothing for the zero value, nor for [NoPorts].
 func (p Ports) Ranges() iter.Seq2[uint16, uint16] {
 	return func(yield func(first, last uint16) bool) {
-		for s := p.packed; s != ""; s = s[4:] {
+		for s := p.packed; len(s) >= 4; s = s[4:] {
 			if !yield(uint16(s[0])<<8|uint16(s[1]), uint16(s[2])<<8|uint16(s[3])) {
 				return
 			}
@@ -94,7 +105,32 @@ func (p Ports) Contains(port uint16) bool {
 	return p.IsAll()
 }
 
-// Union returns the ports that are in p or in any of the others.
+// covers reports whether all that q matches, p does.
+func (p Ports) covers(q Ports) bool {
+	if p.IsAll() || q.IsAll() {
+		return p.IsAll()
+	}
+	// Big-endian numbers compare as text.
+	for own, other := p.packed, q.packed; len(other) >= 4; other = other[4:] {
+		for len(own) >= 4 && own[2:4] < other[2:4] {
+			own = own[4:]
+		}
+		if len(own) < 4 || own[:2] > other[:2] {
+			return false
+		}
+	}
+	return true
+}
+
+func (p Ports) single() (port uint16, ok bool) {
+	for first := range p.Ranges() {
+		return first, p == Port(first)
+	}
+	return 0, false
+}
+
+// Union returns the ports that are in p or in any of the others. With the zero
+// value among them, that is all.
 func (p Ports) Union(others ...Ports) Ports {
 	var spans []portSpan
 	for _, q := range append([]Ports{p}, others...) {
@@ -108,10 +144,12 @@ func (p Ports) Union(others ...Ports) Ports {
 	return packPorts(spans)
 }
 
-// String returns the form that [ParsePorts] reads.
+// String returns the form that [ParsePorts] reads, or "none".
 func (p Ports) String() string {
 	if p.IsAll() {
 		return "all"
+	} else if p.IsNone() {
+		return "none"
 	}
 	var text []byte
 	for first, last := range p.Ranges() {
@@ -126,8 +164,12 @@ func (p Ports) String() string {
 // MarshalText returns [Ports.String].
 func (p Ports) MarshalText() ([]byte, error) { return []byte(p.String()), nil }
 
-// UnmarshalText is [ParsePorts]. After an error, p is unchanged.
+// UnmarshalText reads [Ports.String]. After an error, p is unchanged.
 func (p *Ports) UnmarshalText(text []byte) error {
+	if string(text) == NoPorts().String() {
+		*p = NoPorts()
+		return nil
+	}
 	parsed, err := ParsePorts(string(text))
 	if err == nil {
 		*p = parsed

@@ -121,7 +121,7 @@ func TestBadRulesAreRefused(t *testing.T) {
 		"has host bits":    {From: []netip.Prefix{netip.MustParsePrefix("192.0.2.1/2")}},
 		"invalid prefix":   {To: []netip.Prefix{{}}},
 		"mixed families":   {From: prefixes("192.0.2.0/24"), To: prefixes("::/0")},
-		"unknown protocol": {Protocol: 9},
+		"ports with ESP":   {Protocol: firewall.ESP, Ports: firewall.Port(1)},
 		"ports with ICMP":  {Protocol: firewall.ICMP, Ports: firewall.Port(1)},
 		"types, no family": {Protocol: firewall.ICMP, ICMPTypes: []uint8{8}},
 		"odd period":       {Over: firewall.Rate{Count: 1, Per: time.Millisecond}},

@@ -1,7 +1,6 @@
 package firewall
 
 import (
-	"errors"
 	"fmt"
 
 	"github.com/nftward/nftward/internal/diag"
@@ -10,44 +9,78 @@ import (
 // A Problem is one thing wrong with an input: File, Line, Cause and Remedy.
 type Problem = diag.Problem
 
-// A Ruleset is a whole host firewall. The zero value lets in nothing but
-// replies, and lets out everything.
+// Problems is a list of them.
+type Problems = diag.Problems
+
+// A Ruleset is a whole firewall, for a host or a router. The zero value lets in
+// nothing but replies, and lets out everything. It can be stored as JSON: see [ReadRuleset].
 type Ruleset struct {
+	// JSONVersion holds nothing. It puts the format's version in JSON, and refuses a newer one.
+	JSONVersion jsonVersion `json:"version"`
+
+	// Template is left zero with Zones, which have their own.
 	Template  Template
 	Whitelist List
 	Blacknets List
 	Blacklist List
 	Incoming  []Rule
 	Outgoing  []Rule
+
+	// Sets are what rules refer to by [Named]. Their addresses change without a reload of the rules.
+	Sets AddressSets `json:",omitzero"`
+
+	// Zones make the host a router, which forwards only what a rule, a port
+	// forward or a policy lets through, in that order.
+	Zones []Zone `json:",omitzero"`
+	// Forwarding rules see a connection's own source, and its destination after a port forward.
+	Forwarding []Rule `json:",omitzero"`
+	// The first port forward that matches applies, or else the first redirect.
+	// Both also work without Zones.
+	PortForwards []PortForward `json:",omitzero"`
+	Redirects    []Redirect    `json:",omitzero"`
+	SourceNAT    []SourceNAT   `json:",omitzero"`
 }
 
-// A Section is one of the five chains that a ruleset fills.
+// A Section is a part of a ruleset: a chain that it fills, or its named sets.
 type Section uint8
 
-// The sections, in the order in which a packet meets them.
+// The sections. The first four are in the order in which a packet for the host meets them.
 const (
 	Whitelist Section = iota + 1
 	Blacknets
 	Blacklist
+	// Incoming is rendered together with the zones and all that is forwarded or translated.
 	Incoming
 	Outgoing
+	// NamedSets is [Ruleset.Sets]. It can be rendered and loaded by itself, like a list.
+	NamedSets
+	// Forwarding decides for other hosts. It is rendered as part of Incoming.
+	Forwarding
 )
 
-// Sections returns all five sections in order.
+// Sections returns the five sections that every ruleset has, in order.
 func Sections() []Section { return []Section{Whitelist, Blacknets, Blacklist, Incoming, Outgoing} }
 
-// String returns the name of the section's chain, such as "whitelist".
+// String returns the name of the section's chain and files, such as "whitelist".
 func (s Section) String() string {
-	return nameOf(s, "", "whitelist", "blacknets", "blacklist", "incoming", "outgoing")
+	return nameOf(s, "", "whitelist", "blacknets", "blacklist", "incoming", "outgoing", "named", "forwarding")
+}
+
+// field returns where a Ruleset has the section's rules.
+func (s Section) field() string {
+	return nameOf(s, "", "Whitelist.Rules", "Blacknets.Rules", "Blacklist.Rules", "Incoming", "Outgoing", "", "Forwarding")
 }
 
 // MarshalText returns [Section.String].
 func (s Section) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
 
-// IsList reports whether the section is a [List], and so has sets.
+// IsList reports whether the section is a [List].
 func (s Section) IsList() bool { return s == Whitelist || s == Blacknets || s == Blacklist }
 
-// List returns the list for a section, or nil for [Incoming] and [Outgoing].
+// HasSets reports whether the section's [Part] has sets: it is a list, or [NamedSets].
+func (s Section) HasSets() bool { return s.IsList() || s == NamedSets }
+
+// List returns the list for a section, or nil if it is none.
 func (rs *Ruleset) List(s Section) *List {
 	switch s {
 	case Whitelist:
@@ -60,17 +93,19 @@ func (rs *Ruleset) List(s Section) *List {
 	return nil
 }
 
-// rules returns what goes into a section's chain.
-func (rs *Ruleset) rules(s Section) ([]Rule, error) {
+// rules returns a section's own rules.
+func (rs *Ruleset) rules(s Section) []Rule {
 	switch {
 	case s == Incoming:
-		return rs.Incoming, nil
+		return rs.Incoming
 	case s == Outgoing:
-		return rs.Outgoing, nil
+		return rs.Outgoing
+	case s == Forwarding:
+		return rs.Forwarding
 	case s.IsList():
-		return rs.List(s).rules(s), nil
+		return rs.List(s).rules(s)
 	}
-	return nil, errors.New("no such section: " + s.String())
+	return nil
 }
 
 // An Origin is the place in a user's files that a rule or an entry came from.

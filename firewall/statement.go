@@ -2,6 +2,7 @@ package firewall
 
 import (
 	"cmp"
+	"crypto/sha256"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -10,95 +11,148 @@ import (
 	"time"
 )
 
-// A chain is where a rule's statements go.
+// A chain is where a step's statements go.
 type chain struct {
-	family  Family
-	table   string
-	section Section
+	family Family
+	table  string
+	name   string
 }
 
-func (c chain) String() string { return fmt.Sprintf("%v %s %v", c.family, c.table, c.section) }
+func (c chain) String() string { return fmt.Sprintf("%v %s %s", c.family, c.table, c.name) }
 
-// appliesTo reports whether the rule can match a packet of the family.
-func (r *Rule) appliesTo(f Family) bool {
-	has := func(prefixes []netip.Prefix) bool {
-		return prefixes == nil || slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return f.Contains(canonical(p).Addr()) })
+// declaration returns the commands that leave the chain there and empty. A base chain has a hook.
+func (c chain) declaration(hook string) string {
+	if hook != "" {
+		hook = " { " + hook + "; }"
 	}
-	return (r.Family == 0 || r.Family == f) && has(r.From) && has(r.To)
+	return fmt.Sprintf("add chain %v%s\nflush chain %[1]v\n", c, hook)
 }
 
-// statements returns the nft text of a valid rule, the index'th of its chain.
-func (r *Rule) statements(c chain, index int) string {
-	var declaration, meter string
-	if r.Over != (Rate{}) {
-		declaration, meter = r.Over.meter(c, index)
+// statements returns the nft text of a step in chain c. What it declares is named
+// after home, the chain of which c may be a part.
+func (s *step) statements(c chain, home string) string {
+	var text strings.Builder
+	own := chain{c.family, c.table, home}
+	var limits []string
+	if s.Over != (Rate{}) {
+		limits = append(limits, "ct state new update @"+s.meter(&text, own, "rate")+" { "+meterKey(c.family)+" limit rate over "+s.Over.value()+" }")
 	}
-	words := slices.Concat([]string{"add rule", c.String()}, r.matches(c), []string{meter}, r.effects())
-	return declaration + strings.Join(slices.DeleteFunc(words, func(w string) bool { return w == "" }), " ")
-}
-
-func (r *Rule) matches(c chain) (words []string) {
-	if r.Interface != "" {
-		key := "iifname"
-		if c.section == Outgoing {
-			key = "oifname"
+	if s.OverOpen != 0 {
+		limits = append(limits, fmt.Sprintf("ct state new add @%s { %s ct count over %d }", s.meter(&text, own, "open"), meterKey(c.family), s.OverOpen))
+	}
+	rest := slices.Concat(s.matches(c.family), limits, s.effects(&text, own))
+	// A set of interfaces cannot hold a wildcard in older versions of nft. No packet matches two of these.
+	for _, in := range interfaceMatchesOf("iifname", s.in) {
+		for _, out := range interfaceMatchesOf("oifname", s.out) {
+			words := slices.Concat([]string{"add rule", c.String(), in, out}, rest)
+			text.WriteString(strings.Join(slices.DeleteFunc(words, func(w string) bool { return w == "" }), " ") + "\n")
 		}
-		words = append(words, key, `"`+r.Interface+`"`)
 	}
-	// Addresses go first: most packets are in no list, and stop there.
-	if r.FromSet != "" {
-		words = append(words, c.family.String(), "saddr", "@"+r.FromSet)
-	}
-	if r.From != nil {
-		words = append(words, c.family.String(), "saddr", prefixValue(r.From, c.family))
-	}
-	if r.To != nil {
-		words = append(words, c.family.String(), "daddr", prefixValue(r.To, c.family))
-	}
-	words = append(words, r.transport(c.family))
-	if r.User != "" {
-		words = append(words, "meta skuid", `"`+r.User+`"`)
-	}
-	if r.State != 0 {
-		words = append(words, "ct state", r.State.value())
-	}
-	return append(words, r.RawMatch)
+	return text.String()
 }
 
-func (r *Rule) transport(f Family) string {
-	protocol := r.Protocol.String()
-	if r.Protocol == ICMP && f == IPv6 {
-		protocol = "icmpv6"
+// interfaceMatchesOf returns a match for the plain names, and one for each wildcard.
+// For no names it returns one that is empty.
+func interfaceMatchesOf(key string, names []string) (matches []string) {
+	if names == nil {
+		return []string{""}
 	}
-	switch {
-	case r.ICMPTypes != nil:
+	var plain []string
+	for _, name := range names {
+		if isWildcard(name) {
+			matches = append(matches, key+` "`+name+`"`)
+		} else {
+			plain = append(plain, `"`+name+`"`)
+		}
+	}
+	if plain != nil {
+		matches = append(matches, key+" "+value(plain))
+	}
+	return matches
+}
+
+func (s *step) matches(f Family) (words []string) {
+	// Addresses go first: most packets are in no list, and stop there.
+	if s.FromSet != "" {
+		words = append(words, f.String(), "saddr", "@"+s.FromSet)
+	}
+	words = append(words, s.Source.match(f, "saddr"), s.Destination.match(f, "daddr"), s.transport(f))
+	if s.User != "" {
+		words = append(words, "meta skuid", `"`+s.User+`"`)
+	}
+	if s.State != 0 {
+		words = append(words, "ct state", s.State.value())
+	}
+	if s.translated {
+		words = append(words, "ct status dnat")
+	}
+	return append(words, nameOf(s.target, "", "fib daddr type local", "fib daddr type local fib daddr . iif type != local"), s.RawMatch)
+}
+
+func (s *step) transport(f Family) string {
+	protocol := s.Protocol.String()
+	if s.ICMPTypes != nil {
 		var types []string
-		for _, t := range slices.Compact(slices.Sorted(slices.Values(r.ICMPTypes))) {
+		for _, t := range slices.Compact(slices.Sorted(slices.Values(s.ICMPTypes))) {
 			types = append(types, strconv.Itoa(int(t)))
 		}
-		return protocol + " type " + value(types)
-	case !r.Ports.IsAll():
-		return cmp.Or(protocol, "meta l4proto { tcp, udp } th") + " dport " + value(strings.Split(r.Ports.String(), ","))
-	case protocol == "icmpv6":
-		return "meta l4proto 58" // by number, since the name needs /etc/protocols
-	case protocol != "":
-		return "meta l4proto " + protocol
+		return nameOf(f, "", "icmp", "icmpv6") + " type " + value(types)
+	} else if s.Protocol.in(f) == icmpv6 {
+		protocol = icmpv6.String() // by number, since the name needs /etc/protocols
 	}
-	return ""
+
+	var words []string
+	header := "th"
+	switch hasPorts := !s.Ports.IsAll() || !s.SourcePorts.IsAll(); {
+	case s.jump != "": // the rules behind it test the protocol
+	case hasPorts && (s.Protocol == TCP || s.Protocol == UDP):
+		header = protocol
+	case hasPorts || protocol != "":
+		words = append(words, "meta l4proto", cmp.Or(protocol, "{ tcp, udp }"))
+	}
+	if !s.SourcePorts.IsAll() {
+		words = append(words, header, "sport", s.SourcePorts.value())
+	}
+	if !s.Ports.IsAll() {
+		words = append(words, header, "dport", s.Ports.value())
+	}
+	return strings.Join(words, " ")
 }
 
-func (r *Rule) effects() (words []string) {
-	if r.Counter {
-		words = append(words, "counter")
+// effects returns the end of the rule, and declares what that needs.
+func (s *step) effects(declarations *strings.Builder, home chain) (words []string) {
+	if s.Counter {
+		words = append(words, "counter") // for those who list the chain
 	}
-	if r.Log != "" {
-		words = append(words, `log prefix "`+r.Log+` "`)
+	if s.counter != "" {
+		fmt.Fprintf(declarations, "add counter %v %s %s\n", home.family, home.table, s.counter)
+		words = append(words, `counter name "`+s.counter+`"`)
 	}
-	words = append(words, nameOf(r.Action, "", "accept", "jump dropcounter", "jump rejectcounter", "continue"))
-	if r.Comment != "" {
-		words = append(words, `comment "`+r.Comment+`"`)
+	log, verdict := `log prefix "`+s.Log+` "`, s.verdict()
+	switch {
+	case s.Log == "":
+		words = append(words, verdict)
+	case s.LogRate == Rate{}:
+		words = append(words, log, verdict)
+	default:
+		// In the rule itself, the limit would hold back the verdict too.
+		limited := "limit rate " + s.LogRate.value() + " " + log
+		sum := sha256.Sum256([]byte(limited + verdict))
+		home.name += fmt.Sprintf("_log_%x", sum[:8])
+		fmt.Fprintf(declarations, "%sadd rule %v %s\nadd rule %[2]v %[4]s\n", home.declaration(""), home, limited, verdict)
+		words = append(words, "jump", home.name)
+	}
+	if s.Comment != "" {
+		words = append(words, `comment "`+s.Comment+`"`)
 	}
 	return words
+}
+
+func (s *step) verdict() string {
+	if s.forwards != nil {
+		return mapStatement(s.forwards)
+	}
+	return cmp.Or(s.jump, s.rewrite.statement(), nameOf(s.Action, "", "accept", "jump dropcounter", "jump rejectcounter", "continue"))
 }
 
 func (s State) value() string {
@@ -111,20 +165,24 @@ func (s State) value() string {
 	return strings.Join(names, ",")
 }
 
-// meter returns the declaration of the set that holds a bucket for each source,
-// and the match that uses it.
-func (r Rate) meter(c chain, index int) (declaration, match string) {
-	name := fmt.Sprintf("%v_rate_%d", c.section, index+1)
-	key := "ip saddr"
-	if c.family == IPv6 {
-		key = "ip6 saddr & ffff:ffff:ffff:ffff::"
+// meter declares the set that holds a "rate" or the "open" connections for each
+// source, and returns its name.
+func (s *step) meter(declarations *strings.Builder, home chain, kind string) string {
+	name, flags := fmt.Sprintf("%s_%s_%d", home.name, kind, s.number), "dynamic"
+	if kind == "rate" {
+		flags += fmt.Sprintf(",timeout; timeout %ds", max(s.Over.Per, time.Minute)/time.Second)
 	}
-	declaration = fmt.Sprintf("add set %v %s %s { type %s; flags dynamic,timeout; timeout %ds; size 65535; }\n",
-		c.family, c.table, name, c.family.addrType(), max(r.Per, time.Minute)/time.Second)
-	match = fmt.Sprintf("ct state new update @%s { %s limit rate over %d/%s burst %d packets }",
-		name, key, r.Count, r.unit(), cmp.Or(r.Burst, 5))
-	return declaration, match
+	fmt.Fprintf(declarations, "add set %v %s %s { type %s; flags %s; size 65535; }\n", home.family, home.table, name, home.family.addrType(), flags)
+	return name
 }
+
+func meterKey(f Family) string { return nameOf(f, "", "ip saddr", "ip6 saddr & ffff:ffff:ffff:ffff::") }
+
+func (r Rate) value() string {
+	return fmt.Sprintf("%d/%s burst %d packets", r.Count, r.unit(), cmp.Or(r.Burst, 5))
+}
+
+func (p Ports) value() string { return value(strings.Split(p.String(), ",")) }
 
 func prefixValue(prefixes []netip.Prefix, f Family) string {
 	var own []netip.Prefix

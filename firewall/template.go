@@ -3,13 +3,12 @@ package firewall
 import (
 	"bytes"
 	"cmp"
-	_ "embed" // for the two templates
+	_ "embed" // for the templates
 	"io"
 	"regexp"
 	"slices"
 	"strings"
 
-	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/internal/textfile"
 )
 
@@ -18,6 +17,8 @@ var (
 	hostText string
 	//go:embed templates/router.nft
 	routerText string
+	//go:embed templates/zones.nft
+	zonesText string
 )
 
 // A Template is the nft text that declares the tables and chains, and includes
@@ -31,16 +32,35 @@ type Template struct {
 	path  string
 	text  string
 	table string
+	// namedSets has File add the lines that include them.
+	namedSets bool
+}
+
+// template returns the one to render with.
+func (rs *Ruleset) template() Template {
+	t := rs.Template
+	if t.namedSets = false; t.text == "" && len(rs.Zones) > 0 {
+		t = Template{path: "zones template", text: zonesText}
+	}
+	t.namedSets = len(rs.Sets) > 0 && !t.Includes(NamedSets)
+	return t
+}
+
+// servesZones reports whether the template has the chains that zones fill, as
+// their own does when it is read back.
+func (t Template) servesZones() bool {
+	o := t.outline()
+	return o.find(IPv4.String(), t.Table(), "clamp_mss") != nil && o.forwardsMeet(t.Table(), Forwarding)
 }
 
 // RouterTemplate returns a template for a router: the host template, and
 // forwarding from the lan interface to the wan interface, with NAT for IPv4.
 // The router itself is open to its LAN. Forwarding must also be switched on
-// with sysctl.
+// with sysctl. For more than that, use [Ruleset.Zones].
 func RouterTemplate(wan, lan string) (Template, error) {
 	for _, name := range []string{wan, lan} {
-		if !interfaceName.MatchString(name) {
-			return Template{}, Problem{Cause: diag.Quote(name) + " cannot name an interface", Remedy: interfaceRemedy}
+		if err := interfaceFault(name).at(""); err != nil {
+			return Template{}, err
 		}
 	}
 	if interfaceMatches(lan, wan) || interfaceMatches(wan, lan) {
@@ -69,7 +89,7 @@ func ReadTemplate(path string, r io.Reader) (Template, error) {
 	if t.text == "" || !t.Includes(Incoming) {
 		return Template{}, Problem{File: path, Cause: `the template has no line include "incoming.nft"`, Remedy: "add it, or restore the template"}
 	}
-	t.table = cmp.Or(t.outline(IPv4).table, "filter")
+	t.table = cmp.Or(t.outline().mainTable(), "filter")
 	return t, nil
 }
 
@@ -77,7 +97,32 @@ func ReadTemplate(path string, r io.Reader) (Template, error) {
 func (t Template) File() File {
 	f := generated("nftfw_init.nft", []byte(cmp.Or(t.text, hostText)))
 	f.spans[0].origin.File = cmp.Or(t.path, "host template")
-	return f
+	if !t.namedSets {
+		return f
+	}
+	// The sets must be there before any rule that uses them.
+	offset, number := 0, 1
+	for line := range bytes.Lines(f.Text) {
+		if isSectionFile(includedName(line)) {
+			break
+		}
+		offset, number = offset+len(line), number+1
+	}
+	out := File{Name: f.Name}
+	out.appendLines(f.Text[:offset], f.spans...)
+	for _, file := range (Part{Section: NamedSets, Rules: File{Name: NamedSets.String() + ".nft"}}).Files() {
+		out.write(Origin{File: "Sets"}, []byte(`include "`+file.Name+"\"\n"))
+	}
+	out.appendLines(f.Text[offset:], span{1, f.Origin(number), true})
+	return out
+}
+
+// isSectionFile reports whether a name is that of a file in a [Part].
+func isSectionFile(name string) bool {
+	return slices.ContainsFunc(append(Sections(), NamedSets), func(s Section) bool {
+		rest, ok := strings.CutPrefix(name, s.String())
+		return ok && (rest == ".nft" || s.HasSets() && (rest == "_sets.nft" || rest == "_sets_init.nft"))
+	})
 }
 
 // Table returns the name of the tables that hold the sections' chains. It is

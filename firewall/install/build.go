@@ -34,6 +34,9 @@ type build struct {
 	journal journal
 }
 
+// allSections returns those that a build can have.
+func allSections() []firewall.Section { return append(firewall.Sections(), firewall.NamedSets) }
+
 // readBuild returns nil if dir holds no build. It leaves out damaged parts.
 func readBuild(dir string) (*build, error) {
 	b, err := readRecord[build](filepath.Join(dir, manifestFile))
@@ -45,7 +48,7 @@ func readBuild(dir string) (*build, error) {
 	}
 	stored := b.Parts
 	b.Parts = map[string]*part{}
-	for _, s := range firewall.Sections() {
+	for _, s := range allSections() {
 		if p := stored[s.String()]; p.present(s, dir) {
 			b.Parts[s.String()] = p
 		}
@@ -71,7 +74,7 @@ func (b *build) tables() []tableID {
 
 // sections returns those that the template includes.
 func (b *build) sections() []firewall.Section {
-	return slices.DeleteFunc(firewall.Sections(), func(s firewall.Section) bool { return !b.includes(s.String() + rulesSuffix) })
+	return slices.DeleteFunc(allSections(), func(s firewall.Section) bool { return !b.includes(s.String() + rulesSuffix) })
 }
 
 func (b *build) includes(name string) bool {
@@ -99,8 +102,11 @@ func (b *build) complete() error {
 // id identifies the stored content, whatever its sources and journal.
 func (b *build) id() digest {
 	all := b.Template.Digest
-	for _, s := range firewall.Sections() {
-		all += "," + b.part(s).content()
+	for _, s := range allSections() {
+		// Without named sets, the id is what earlier releases stored.
+		if s != firewall.NamedSets || b.part(s) != nil {
+			all += "," + b.part(s).content()
+		}
 	}
 	return digestOf([]byte(all))
 }
@@ -145,7 +151,7 @@ func (b *build) store(dir string) error {
 		if p == nil { // a snapshot lacks the long lists
 			continue
 		}
-		if files = append(files, p.files()...); s.IsList() {
+		if files = append(files, p.files()...); s.HasSets() {
 			// Only for people who run nft on the directory, so not worth a sync.
 			if err := os.WriteFile(filepath.Join(dir, s.String()+declarationsSuffix), p.declarations(), 0o644); err != nil {
 				return err
@@ -153,11 +159,19 @@ func (b *build) store(dir string) error {
 		}
 	}
 	for _, f := range files {
-		if err := f.store(dir); err != nil {
+		if err := f.store(dir, filepath.Base(dir) != testDir); err != nil {
 			return err
 		}
 	}
-	return writeRecord(filepath.Join(dir, manifestFile), b)
+	return b.writeManifest(dir)
+}
+
+func (b *build) writeManifest(dir string) error {
+	stored := *b
+	if stored.versioned = thisVersion; b.part(firewall.NamedSets) != nil {
+		stored.Version = namedSetsVersion
+	}
+	return writeRecord(filepath.Join(dir, manifestFile), &stored)
 }
 
 // movedTo records where the stored files now are.

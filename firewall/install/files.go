@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 
 	"golang.org/x/sys/unix"
 
@@ -16,8 +17,12 @@ import (
 	"github.com/nftward/nftward/internal/regular"
 )
 
-// formatVersion covers every file in the state directory.
-const formatVersion = 1
+const (
+	// formatVersion covers every file in the state directory.
+	formatVersion = 1
+	// namedSetsVersion is that of a manifest with named sets, which earlier releases could not load.
+	namedSetsVersion = 2
+)
 
 // versioned begins each stored record.
 type versioned struct {
@@ -34,7 +39,11 @@ func readRecord[T any](path string) (*T, error) {
 		return nil, unlessMissing(err)
 	}
 	record := new(T)
-	if err := persist.DecodeJSON(data, formatVersion, record); errors.Is(err, ErrNewerFormat) {
+	err = persist.DecodeJSON(data, formatVersion, record)
+	if errors.Is(err, ErrNewerFormat) && filepath.Base(path) == manifestFile {
+		err = persist.DecodeJSON(data, namedSetsVersion, record)
+	}
+	if errors.Is(err, ErrNewerFormat) {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	} else if err != nil {
 		return nil, nil
@@ -71,6 +80,20 @@ func writeSynced(path string, perm fs.FileMode, pieces ...[]byte) error {
 		}
 	}
 	return errors.Join(err, f.Chmod(perm), f.Sync(), f.Close())
+}
+
+// unshare removes the files in build.d and test.d that are links of installed ones. The
+// original nftfw writes those folders in place and copies them over install.d, which fails for a link.
+func (in *Installer) unshare() {
+	for _, dir := range []string{buildDir, testDir} {
+		entries, _ := os.ReadDir(in.path(dir)) // it may be missing
+		for _, entry := range entries {
+			var info unix.Stat_t
+			if path := filepath.Join(in.path(dir), entry.Name()); unix.Lstat(path, &info) == nil && info.Nlink > 1 {
+				_ = os.Remove(path) // the next load tries again
+			}
+		}
+	}
 }
 
 // replaceDir moves a directory to dst, and what was there to src.

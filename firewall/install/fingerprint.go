@@ -137,7 +137,7 @@ func (id tableID) kernel() *nftables.Table {
 func (r setRecord) table() tableID { return tableID{r.id().Family.String(), r.Table} }
 
 func (b *build) setRecords() (records []setRecord) {
-	for _, s := range firewall.Sections() {
+	for _, s := range allSections() {
 		if p := b.part(s); p != nil {
 			records = append(records, p.Sets...)
 		}

@@ -145,8 +145,8 @@ func (p *plan) applyHold(r *firewall.Rendered, opts LoadOptions) error {
 	}
 	// The template and the rules are written for each other, so they stay together.
 	rulesHeld := slices.ContainsFunc(p.Held, isRules)
-	for _, s := range firewall.Sections() {
-		if slices.Contains(p.Held, s.String()) || rulesHeld && (!s.IsList() || p.next.Table != p.old.Table) {
+	for _, s := range allSections() {
+		if slices.Contains(p.Held, s.String()) || rulesHeld && (!s.HasSets() || p.next.Table != p.old.Table) {
 			p.next.Parts[s.String()] = p.old.part(s)
 		}
 	}

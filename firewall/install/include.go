@@ -31,9 +31,9 @@ func includeLine(name string) string { return `include "` + name + "\"\n" }
 
 // sectionFile splits the name of one of the sections' files.
 func sectionFile(name string) (_ firewall.Section, suffix string, ok bool) {
-	for _, s := range firewall.Sections() {
+	for _, s := range allSections() {
 		suffix, ok := strings.CutPrefix(name, s.String())
-		if ok && (suffix == rulesSuffix || s.IsList() && (suffix == declarationsSuffix || suffix == elementsSuffix)) {
+		if ok && (suffix == rulesSuffix || s.HasSets() && (suffix == declarationsSuffix || suffix == elementsSuffix)) {
 			return s, suffix, true
 		}
 	}

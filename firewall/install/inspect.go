@@ -34,7 +34,7 @@ func (in *Installer) Pending(r *firewall.Rendered) ([]string, error) {
 	return pending, nil
 }
 
-// SetsWith asks the kernel which of the installed lists' sets hold an address.
+// SetsWith asks the kernel which of the installed lists' and named sets hold an address.
 func (in *Installer) SetsWith(addr netip.Addr) ([]firewall.SetID, error) {
 	st, err := in.readState()
 	if err != nil {

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"path/filepath"
 	"reflect"
 	"slices"
 	"time"
@@ -23,7 +22,7 @@ type LoadOptions struct {
 	Sources map[firewall.Section]Source
 	// Full replaces everything, even if nothing changed or it was rolled back before.
 	Full bool
-	// ListsOnly keeps the installed template, incoming rules and outgoing rules.
+	// ListsOnly keeps the installed template and rules: only lists and named sets change.
 	ListsOnly bool
 	// Automatic marks a load that no person asked for. It ignores the template's
 	// "flush ruleset", and never loads what was rolled back.
@@ -42,6 +41,7 @@ type LoadOptions struct {
 // Rules that nft refuses give [Problems]. After any error the running firewall is
 // as it was, unless the error says otherwise.
 func (in *Installer) Load(ctx context.Context, r *firewall.Rendered, opts LoadOptions) (Result, error) {
+	defer in.unshare()
 	st, err := in.currentState(ctx)
 	if err != nil {
 		return Result{}, err
@@ -169,7 +169,7 @@ func (in *Installer) commitLists(ctx context.Context, p *plan) error {
 }
 
 func (in *Installer) loadBuild(ctx context.Context, b *build, r recipe) error {
-	r.elements = true
+	r.elements, r.counters = true, in.countsToKeep(ctx, b)
 	script, err := b.script(r)
 	if err != nil {
 		return err
@@ -220,7 +220,7 @@ func (in *Installer) refresh(p *plan) error {
 		}
 		in.writeFingerprint(next)
 	case !sameRecords(p.active, p.next):
-		if err := writeRecord(filepath.Join(p.active.dir, manifestFile), p.next); err != nil {
+		if err := p.next.writeManifest(p.active.dir); err != nil {
 			return err
 		}
 	}
@@ -244,6 +244,7 @@ func sameRecords(a, b *build) bool {
 // Save writes the edits since the last load into the installed files and
 // [Options.Conf]. It does not touch the kernel.
 func (in *Installer) Save() error {
+	defer in.unshare()
 	st, err := in.readState()
 	if err != nil {
 		return err
@@ -263,7 +264,7 @@ func (in *Installer) Save() error {
 // trial that has run out.
 //
 // If the installed files were deleted since this Installer last saw them, it writes
-// back the template, the rules and the whitelist. The other lists must then be loaded.
+// back the template, the rules, the named sets and the whitelist. The other lists must then be loaded.
 func (in *Installer) Repair(ctx context.Context) (Result, error) {
 	if err := in.restoreSnapshot(); err != nil {
 		return Result{}, err

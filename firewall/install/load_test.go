@@ -318,7 +318,7 @@ func TestDamagedStateIsMadeAgain(t *testing.T) {
 
 func TestNewerStateIsRefusedUntouched(t *testing.T) {
 	l := newLab(t)
-	const newer = `{"version": 2, "sections": 7}`
+	const newer = `{"version": 3, "sections": 7}`
 	path := l.write("state/install.d/"+manifestFile, newer)
 	_, err := l.try(plain)
 	assert.ErrorIs(t, err, ErrNewerFormat)

@@ -60,10 +60,10 @@ func (f *file) text() *text {
 	return &text{f.data, bytes.Count(f.data, []byte{'\n'}), f.Spans}
 }
 
-// store puts the file in dir, as a link if it is on disk already.
-func (f *file) store(dir string) error {
+// store puts the file in dir, as a link if that is allowed and it is on disk already.
+func (f *file) store(dir string, link bool) error {
 	path := filepath.Join(dir, f.Name)
-	if f.dir != "" && os.Link(f.path(), path) == nil {
+	if link && f.dir != "" && os.Link(f.path(), path) == nil {
 		return nil
 	}
 	if err := f.read(); err != nil {
@@ -105,8 +105,9 @@ func newPart(rendered firewall.Part, source Source, templateDir string) (*part, 
 	if err != nil {
 		return nil, err
 	}
+	source.Notes = slices.Concat(source.Notes, rendered.Notes)
 	p := &part{Source: source, Rules: newFile(rendered.Section.String()+rulesSuffix, rules.data, rules.spans)}
-	if !rendered.Section.IsList() {
+	if !rendered.Section.HasSets() {
 		return p, nil
 	}
 	for _, set := range rendered.Sets {
@@ -177,7 +178,7 @@ func (p *part) sameShape(q *part) bool {
 
 // present reports whether the files are in dir, and reads the small one.
 func (p *part) present(s firewall.Section, dir string) bool {
-	if p == nil || p.Rules == nil || s.IsList() != (p.Elements != nil) {
+	if p == nil || p.Rules == nil || s.HasSets() != (p.Elements != nil) {
 		return false
 	}
 	for _, f := range p.files() {

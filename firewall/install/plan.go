@@ -23,7 +23,7 @@ const (
 	Nothing    Scope = iota // the kernel is not touched
 	Elements                // elements of existing sets
 	Lists                   // the chains and sets of the lists that changed
-	Everything              // all the firewall's tables, whose counters restart
+	Everything              // all the firewall's tables
 )
 
 // String returns "nothing", "elements", "lists" or "everything".
@@ -47,7 +47,7 @@ type Result struct {
 	// Held names what was left as it is because a trial of it was rolled back:
 	// "template" or a section. Tell the user, who can try again or load in full.
 	Held []string `json:"held,omitempty"`
-	// Notes are those of every installed section's [Source].
+	// Notes are those of every installed section's [Source] and [firewall.Part].
 	Notes Problems `json:"notes,omitempty"`
 	// TrialUntil is when the trial that is under way runs out; zero without one.
 	TrialUntil time.Time `json:"trial_until,omitzero"`
@@ -138,7 +138,7 @@ func compose(old *build, r *firewall.Rendered, opts LoadOptions) (*build, error)
 	}
 	for _, rendered := range r.Parts {
 		s := rendered.Section
-		if opts.ListsOnly && !s.IsList() {
+		if opts.ListsOnly && !s.HasSets() {
 			continue
 		}
 		p, err := newPart(rendered, opts.Sources[s], templateDir)
@@ -163,11 +163,11 @@ func reuse(stored, next *file) *file {
 
 // finish drops the parts that the template does not use, and finds the tables.
 func (b *build) finish() error {
-	for _, s := range firewall.Sections() {
+	for _, s := range allSections() {
 		name := s.String()
 		if !b.includes(name + rulesSuffix) {
 			delete(b.Parts, name)
-		} else if s.IsList() && !b.includes(name+elementsSuffix) {
+		} else if s.HasSets() && !b.includes(name+elementsSuffix) {
 			// nft would load the list's rules without complaint, and with empty sets.
 			return Problems{{
 				File:   b.Template.text().origin(1).File,
@@ -192,7 +192,7 @@ func (p *plan) compare() error {
 		change.Removed, change.Added = lineDifference(was, p.next.Template)
 		p.Changes, p.Scope, p.flush = append(p.Changes, change), Everything, true
 	}
-	for _, s := range firewall.Sections() {
+	for _, s := range allSections() {
 		old, next := p.old.part(s), p.next.part(s)
 		if old.content() == next.content() {
 			continue
@@ -203,7 +203,7 @@ func (p *plan) compare() error {
 		}
 		p.Changes = append(p.Changes, change)
 		switch {
-		case !s.IsList():
+		case !s.HasSets():
 			p.Scope, p.flush = Everything, true
 		case old == nil || next == nil:
 			p.Scope = Everything

@@ -13,9 +13,10 @@ import (
 
 // A recipe says how to make one script of a build.
 type recipe struct {
-	elements bool      // otherwise the lists' sets stay empty
-	flush    bool      // keep the template's "flush ruleset"
-	drop     []tableID // to delete besides the build's own
+	elements bool          // otherwise the lists' sets stay empty
+	flush    bool          // keep the template's "flush ruleset"
+	drop     []tableID     // to delete besides the build's own
+	counters counterValues // for the rules' counters to start at
 }
 
 // script returns the commands that replace the build's tables.
@@ -37,9 +38,9 @@ func (b *build) script(r recipe) (*text, error) {
 		switch p := b.part(s); {
 		case p == nil:
 		case suffix == rulesSuffix && r.flush:
-			out.append(p.Rules.text())
+			out.append(startingAt(p.Rules.text(), r.counters))
 		case suffix == rulesSuffix:
-			out.append(withoutFlush(p.Rules.text()))
+			out.append(withoutFlush(startingAt(p.Rules.text(), r.counters)))
 		case suffix == declarationsSuffix:
 			out.append(fileText(s.String()+suffix, p.declarations()))
 		case r.elements:

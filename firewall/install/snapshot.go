@@ -28,7 +28,7 @@ func (in *Installer) remember(b *build, h *hold) {
 		return &file{Name: f.Name, Size: f.Size, Digest: f.Digest, Spans: f.Spans, data: f.data}
 	}
 	kept := &build{versioned: thisVersion, Time: b.Time, Template: inMemory(b.Template), Table: b.Table, Tables: b.Tables, Parts: map[string]*part{}}
-	for _, s := range []firewall.Section{firewall.Incoming, firewall.Outgoing, firewall.Whitelist} {
+	for _, s := range []firewall.Section{firewall.Incoming, firewall.Outgoing, firewall.Whitelist, firewall.NamedSets} {
 		switch p := b.part(s); {
 		case p == nil && b.includes(s.String()+rulesSuffix):
 			return

@@ -67,10 +67,11 @@ func (in *Installer) Stale(template firewall.Template, fingerprints map[firewall
 	if b == nil || b.Table != template.Table() || in.expired(st.trial) {
 		return firewall.Sections(), nil
 	}
-	return slices.DeleteFunc(firewall.Sections(), func(s firewall.Section) bool {
+	return slices.DeleteFunc(allSections(), func(s firewall.Section) bool {
 		p := b.part(s)
 		if p == nil {
-			return !template.Includes(s) && !b.includes(s.String()+rulesSuffix) && b.Template.Digest == digestOf(template.File().Text)
+			unused := !template.Includes(s) && !b.includes(s.String()+rulesSuffix)
+			return unused && (s == firewall.NamedSets || b.Template.Digest == digestOf(template.File().Text))
 		}
 		return fingerprints[s] != "" && fingerprints[s] == p.Source.Fingerprint &&
 			!b.journal.touches(p) && !slices.Contains(st.hold.Items, s.String())
@@ -106,7 +107,7 @@ type Status struct {
 // A SectionStatus describes one installed section.
 type SectionStatus struct {
 	Source
-	// Elements counts the addresses and ranges in a list's sets, as last saved.
+	// Elements counts the addresses and ranges in its sets, as last saved.
 	Elements int `json:"elements"`
 }
 
@@ -120,7 +121,7 @@ func (in *Installer) Status() (Status, error) {
 	if b := st.active; b != nil {
 		status.Changed, status.Unsaved = b.Time, b.journal.size > 0
 	}
-	for _, s := range firewall.Sections() {
+	for _, s := range allSections() {
 		if p := st.active.part(s); p != nil {
 			section := SectionStatus{Source: p.Source}
 			for _, record := range p.Sets {

@@ -202,7 +202,7 @@ func fallbacks(installed *build, st *state) []*build {
 	}
 	kept := before.clone()
 	for _, s := range before.sections() {
-		if s.IsList() && during.part(s) != nil && !slices.Contains(st.trial.Tried.Items, s.String()) {
+		if s.HasSets() && during.part(s) != nil && !slices.Contains(st.trial.Tried.Items, s.String()) {
 			kept.Parts[s.String()] = during.part(s)
 		}
 	}
@@ -223,7 +223,7 @@ func (in *Installer) putBack(ctx context.Context, t *trial, b *build, withDispla
 		script.append(fileText(in.path(displacedFile), listings))
 	}
 	if b != nil {
-		ours, err := b.script(recipe{elements: true})
+		ours, err := b.script(recipe{elements: true, counters: in.countsToKeep(ctx, b)})
 		if err != nil {
 			return fmt.Errorf("%w: %w", errUnreadable, err)
 		}
@@ -252,6 +252,7 @@ func (in *Installer) endTrial(st *state) error {
 
 // adopt records that the kernel holds b after a rollback.
 func (in *Installer) adopt(ctx context.Context, b, installed *build) error {
+	defer in.unshare()
 	if b != nil && (b.id() != installed.id() || installed.journal.size > 0) {
 		if err := b.store(in.path(buildDir)); err != nil {
 			return err

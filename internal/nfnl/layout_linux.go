@@ -29,9 +29,11 @@ type Layout struct {
 	Rules int
 }
 
+// dumpAttempts is how often a dump is begun again while other programs commit.
+const dumpAttempts = 100
+
 // Layout reads a table's layout. Its cost does not grow with the sets.
 func (c *Conn) Layout(ctx context.Context, t *nftables.Table) (Layout, error) {
-	const attempts = 100
 	for attempt := 1; ; attempt++ {
 		layout, err := c.readLayout(ctx, t)
 		switch {
@@ -39,7 +41,7 @@ func (c *Conn) Layout(ctx context.Context, t *nftables.Table) (Layout, error) {
 			return layout, nil
 		case errors.Is(err, ErrNotFound):
 			return Layout{}, nil
-		case !errors.Is(err, errInterrupted) || attempt == attempts:
+		case !errors.Is(err, errInterrupted) || attempt == dumpAttempts:
 			return Layout{}, fmt.Errorf("%v: %w", subject{table: t, noun: "table"}, err)
 		}
 	}
