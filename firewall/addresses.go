@@ -80,7 +80,7 @@ func (a Addresses) match(f Family, key string) string {
 	case a.isNamed():
 		return fmt.Sprintf("%v %s %s@%s", f, key, operator, kernelSetName(a.name))
 	case a.hasPrefixOf(f):
-		return fmt.Sprintf("%v %s %s%s", f, key, operator, prefixValue(a.prefixes, f))
+		return fmt.Sprintf("%v %s %s%s", f, key, operator, value(prefixItems(a.prefixes, f)))
 	}
 	return ""
 }

@@ -2,8 +2,6 @@ package firewall
 
 import (
 	"fmt"
-	"maps"
-	"math"
 	"slices"
 	"strings"
 )
@@ -11,27 +9,29 @@ import (
 const (
 	// longChain is the number of steps past which a chain is merged and divided.
 	longChain = 32
-	// shortBlock is the number of steps that cost less to try than to divide.
-	shortBlock = 8
-	// blockLevels keeps within the kernel's 16 jumps, of which a level may take two.
-	blockLevels = 4
-	// maxKeyPrefixes keeps long lists of addresses from being repeated in each guard.
-	maxKeyPrefixes = 64
+	// few is the number of steps that cost less to try than to look up.
+	few = 8
+	// maxDepth leaves half of the kernel's 16 nested jumps to the template.
+	maxDepth = 7
 )
 
-// A chainWriter writes the steps of one chain, in some families.
-//
-// A long chain is divided into blocks, and those again. A packet enters a block only
-// if it passes a guard: a rule with sets of all the ports, addresses and interfaces
-// that the block asks for. The order stays, and the cost grows with the logarithm.
+// A chainWriter writes the steps of one chain, in some families. It divides a long
+// chain into parts, so that a lookup takes a packet past the steps that cannot match it.
+// The steps that can still come in their order.
 type chainWriter struct {
 	file     *File
 	families []Family
 	table    string
 	home     string
 
-	blocks   int
+	parts    int
 	previous Origin
+}
+
+// A subchain is the home chain, or a part of it that is so many jumps below it.
+type subchain struct {
+	name  string
+	depth int
 }
 
 // writeAll is for a chain whose rules have their own counters, and may be rearranged.
@@ -39,23 +39,10 @@ func (w *chainWriter) writeAll(steps []step) {
 	nameCounters(w.home, steps)
 	number(steps)
 	if len(steps) <= longChain {
-		w.write(w.home, steps...)
+		w.write(subchain{name: w.home}, steps...)
 		return
 	}
-	steps = merged(slices.DeleteFunc(steps, func(s step) bool { return s.Raw == "" && !s.appliesTo(IPv4) && !s.appliesTo(IPv6) }))
-	for len(steps) > 0 {
-		n := slices.IndexFunc(steps, func(s step) bool { return s.keys() == 0 })
-		if n < 0 {
-			n = len(steps)
-		}
-		if n > shortBlock {
-			w.writeBlock(w.home, steps[:n], max(4, int(math.Ceil(math.Pow(float64(n), 1.0/blockLevels)))))
-		} else {
-			n = max(n, 1)
-			w.write(w.home, steps[:n]...)
-		}
-		steps = steps[n:]
-	}
+	w.divide(subchain{name: w.home}, merged(slices.DeleteFunc(steps, func(s step) bool { return s.Raw == "" && !s.appliesTo(IPv4) && !s.appliesTo(IPv6) })))
 }
 
 func number(steps []step) {
@@ -64,7 +51,7 @@ func number(steps []step) {
 	}
 }
 
-func (w *chainWriter) write(name string, steps ...step) {
+func (w *chainWriter) write(in subchain, steps ...step) {
 	for i := range steps {
 		s := &steps[i]
 		var text []byte
@@ -77,112 +64,140 @@ func (w *chainWriter) write(name string, steps ...step) {
 		}
 		for _, f := range w.families {
 			if s.Raw == "" && s.appliesTo(f) {
-				text = append(text, s.statements(chain{f, w.table, name}, w.home)...)
+				text = append(text, s.statements(chain{f, w.table, in.name}, w.home)...)
 			}
 		}
 		w.file.write(s.origin, text)
 	}
 }
 
-// writeBlock puts steps in a new chain, and its guards in parent.
-func (w *chainWriter) writeBlock(parent string, steps []step, parts int) {
-	block := w.newChain(steps[0].origin)
-	if len(steps) <= max(shortBlock, parts) {
-		w.write(block, steps...)
-	} else {
-		for part := range slices.Chunk(steps, (len(steps)+parts-1)/parts) {
-			w.writeBlock(block, part, parts)
-		}
+func (w *chainWriter) newPart(parent subchain, origin Origin) subchain {
+	w.parts++
+	p := subchain{fmt.Sprintf("%s_part_%d", w.home, w.parts), parent.depth + 1}
+	for _, f := range w.families {
+		w.file.write(origin, []byte(chain{f, w.table, p.name}.declaration("")))
 	}
-	guards := guardsFor(steps)
-	if len(guards) == 1 {
-		guards[0].jump = "jump " + block
-		w.write(parent, guards...)
+	return p
+}
+
+// divide writes steps of any kinds.
+func (w *chainWriter) divide(in subchain, steps []step) {
+	if len(runsOfOneKind(steps)) <= few || in.depth+3 > maxDepth {
+		w.writeRuns(in, steps)
 		return
 	}
-	// A packet that passes two guards must still enter only once.
-	for i := range guards {
-		guards[i].jump = "goto " + block
+	// A rare kind is often a broad rule, which would send every packet the slow way.
+	count := map[key]int{}
+	for i := range steps {
+		count[steps[i].kind()]++
 	}
-	entry := w.newChain(steps[0].origin)
-	w.write(entry, guards...)
-	w.write(parent, step{jump: "jump " + entry, origin: steps[0].origin})
+	isRare := func(s step) bool { return s.kind() == 0 || count[s.kind()] <= few }
+	if !slices.ContainsFunc(steps, isRare) {
+		w.writeKindsApart(in, steps)
+		return
+	}
+	for i := slices.IndexFunc(steps, isRare); i >= 0; i = slices.IndexFunc(steps, isRare) {
+		w.divide(in, steps[:i])
+		w.write(in, steps[i])
+		steps = steps[i+1:]
+	}
+	w.divide(in, steps)
 }
 
-func (w *chainWriter) newChain(origin Origin) string {
-	w.blocks++
-	name := fmt.Sprintf("%s_part_%d", w.home, w.blocks)
+func runsOfOneKind(steps []step) [][]step {
+	run := 0
+	return groupBy(steps, func(i int) int {
+		if i > 0 && steps[i].kind() != steps[i-1].kind() {
+			run++
+		}
+		return run
+	})
+}
+
+func (w *chainWriter) writeRuns(in subchain, steps []step) {
+	for _, run := range runsOfOneKind(steps) {
+		w.writeOneKind(in, run)
+	}
+}
+
+// writeKindsApart is for kinds that alternate, as rules for ports and for sources may. A
+// packet that can match only one kind meets that alone. One that can match two meets all.
+func (w *chainWriter) writeKindsApart(in subchain, steps []step) {
+	origin := steps[0].origin
+	entry := w.newPart(in, origin)
+	all := w.newPart(subchain{depth: entry.depth + 1}, origin)
+	w.writeRuns(all, steps)
+	kinds := groupBy(steps, func(i int) key { return steps[i].kind() })
+	goTo := func(kind []step, target subchain) step {
+		guard := union(kind, commonKeys(kind))
+		guard.jump = "goto " + target.name
+		return guard
+	}
+	for i, kind := range kinds {
+		alone := w.newPart(entry, origin)
+		for _, later := range kinds[i+1:] {
+			w.write(alone, goTo(later, all))
+		}
+		w.writeOneKind(alone, kind)
+		w.write(entry, goTo(kind, alone))
+	}
+	w.write(in, step{jump: "jump " + entry.name, origin: origin})
+}
+
+// writeOneKind writes a map from the key that separates the steps best.
+func (w *chainWriter) writeOneKind(in subchain, steps []step) {
+	keys := commonKeys(steps)
+	if len(steps) <= few || keys == 0 || in.depth >= maxDepth {
+		w.write(in, steps...)
+		return
+	}
+	var best key
+	var groups [][]step
+	for k := keyPorts; k <= keyOut && len(groups) < len(steps); k <<= 1 {
+		if keys&k != 0 {
+			if g := separate(steps, k); len(g) > len(groups) {
+				best, groups = k, g
+			}
+		}
+	}
+	if len(groups) > 1 {
+		w.writeMap(in, best, packed(groups))
+		return
+	}
+	// A few wide steps may be all that joins the rest.
+	w.writeOneKind(in, steps[:len(steps)/2])
+	w.writeOneKind(in, steps[len(steps)/2:])
+}
+
+// packed joins small groups, since each costs a chain.
+func packed(groups [][]step) (out [][]step) {
+	for _, group := range groups {
+		if last := len(out) - 1; last >= 0 && len(out[last])+len(group) <= few/2 {
+			out[last] = append(out[last], group...)
+		} else {
+			out = append(out, group)
+		}
+	}
+	return out
+}
+
+func (w *chainWriter) writeMap(in subchain, k key, groups [][]step) {
+	origin := groups[0][0].origin
+	names, elements := map[Family]string{}, map[Family][]string{}
+	for _, group := range groups {
+		target, values := w.newPart(in, group[0].origin), union(group, k)
+		w.writeOneKind(target, group)
+		for _, f := range w.families {
+			var items []string
+			names[f], items = values.lookup(k, f)
+			for _, item := range items {
+				elements[f] = append(elements[f], item+" : jump "+target.name)
+			}
+		}
+	}
 	for _, f := range w.families {
-		w.file.write(origin, []byte(chain{f, w.table, name}.declaration("")))
-	}
-	return name
-}
-
-// A keySet says which of a step's fields a guard can test. The lowest tell most.
-type keySet uint8
-
-const (
-	keyPorts keySet = 1 << iota
-	keySource
-	keyDestination
-	keySourcePorts
-	keyIn
-	keyOut
-)
-
-func (s *step) keys() (keys keySet) {
-	few := func(a Addresses) bool { return a.isPlain() && len(a.prefixes) <= maxKeyPrefixes }
-	plain := func(names []string) bool { return names != nil && !slices.ContainsFunc(names, isWildcard) }
-	for i, has := range []bool{!s.Ports.IsAll(), few(s.Source), few(s.Destination), !s.SourcePorts.IsAll(), plain(s.in), plain(s.out)} {
-		if has && s.Raw == "" {
-			keys |= 1 << i
+		if len(elements[f]) > 0 {
+			w.file.write(origin, fmt.Appendf(nil, "add rule %v %s vmap { %s }\n", chain{f, w.table, in.name}, names[f], strings.Join(elements[f], ", ")))
 		}
 	}
-	return keys
-}
-
-// guardsFor returns steps of which one matches whatever any of these does.
-func guardsFor(steps []step) (guards []step) {
-	groups := groupByKeys(steps, func(keys keySet) keySet { return keys })
-	if len(groups) > 3 { // the kernel follows every path when it checks a ruleset
-		groups = groupByKeys(steps, func(keys keySet) keySet { return keys & -keys })
-	}
-	for _, keys := range slices.Sorted(maps.Keys(groups)) {
-		group := groups[keys]
-		g := step{origin: group[0].origin}
-		if keys&keyPorts != 0 {
-			g.Ports = portsOf(group, destinationPorts)
-		}
-		if keys&keySourcePorts != 0 {
-			g.SourcePorts = portsOf(group, sourcePorts)
-		}
-		if keys&keySource != 0 {
-			g.Source = addressesOf(group, source)
-		}
-		if keys&keyDestination != 0 {
-			g.Destination = addressesOf(group, destination)
-		}
-		for _, s := range group {
-			if keys&keyIn != 0 {
-				g.in = append(g.in, s.in...)
-			}
-			if keys&keyOut != 0 {
-				g.out = append(g.out, s.out...)
-			}
-		}
-		slices.Sort(g.in)
-		slices.Sort(g.out)
-		g.in, g.out = slices.Compact(g.in), slices.Compact(g.out)
-		guards = append(guards, g)
-	}
-	return guards
-}
-
-func groupByKeys(steps []step, choose func(keySet) keySet) map[keySet][]step {
-	groups := map[keySet][]step{}
-	for _, s := range steps {
-		keys := choose(s.keys())
-		groups[keys] = append(groups[keys], s)
-	}
-	return groups
 }

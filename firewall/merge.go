@@ -1,9 +1,8 @@
 package firewall
 
 import (
-	"fmt"
-	"net/netip"
 	"slices"
+	"strconv"
 )
 
 // merged returns fewer steps that decide every packet alike. Steps that differ
@@ -14,11 +13,10 @@ func merged(steps []step) (out []step) {
 		switch steps = steps[len(run):]; {
 		case len(run) == 1:
 		case run[0].rewrite.kind == dnat:
-			run = joined(run, joinForwards)
+			run = joined(run, keyPorts)
 		default:
-			run = joined(joined(joined(run, joinPorts), joinSources), joinDestinations)
-			// Those that test the same fields make the cheapest guards.
-			slices.SortStableFunc(run, func(a, b step) int { return int(a.keys()) - int(b.keys()) })
+			run = joined(joined(joined(run, keyPorts), keySource), keyDestination)
+			slices.SortStableFunc(run, func(a, b step) int { return int(a.kind()) - int(b.kind()) })
 		}
 		out = append(out, run...)
 	}
@@ -57,86 +55,39 @@ func (s *step) isPlain() bool {
 	return s.Action != Continue && s.Raw == "" && s.RawMatch == "" && s.Over == Rate{} && s.OverOpen == 0
 }
 
-// A join is a way to make one step of several.
-type join struct {
-	// blank takes out what the steps may differ in, and returns false if the step cannot be joined.
-	blank func(*step) bool
-	// fill puts that back from all of them.
-	fill func(into *step, all []step)
-}
-
-var (
-	joinPorts = join{
-		func(s *step) bool {
-			ok := !s.Ports.IsAll()
-			s.Ports = Port(0)
-			return ok
-		},
-		func(into *step, all []step) { into.Ports = portsOf(all, destinationPorts) },
-	}
-	joinForwards = join{
-		func(s *step) bool {
-			s.rewrite = rewrite{}
-			return joinPorts.blank(s)
-		},
-		func(into *step, all []step) { into.Ports, into.forwards = portsOf(all, destinationPorts), all },
-	}
-	joinSources, joinDestinations = joinAddresses(source), joinAddresses(destination)
-)
-
-func joinAddresses(field func(*step) *Addresses) join {
-	return join{
-		func(s *step) bool {
-			ok := field(s).isPlain()
-			*field(s) = Addresses{}
-			return ok
-		},
-		func(into *step, all []step) { *field(into) = addressesOf(all, field) },
-	}
-}
-
-func source(s *step) *Addresses      { return &s.Source }
-func destination(s *step) *Addresses { return &s.Destination }
-func sourcePorts(s *step) Ports      { return s.SourcePorts }
-func destinationPorts(s *step) Ports { return s.Ports }
-
-func portsOf(steps []step, field func(*step) Ports) Ports {
-	all := make([]Ports, len(steps))
-	for i := range steps {
-		all[i] = field(&steps[i])
-	}
-	return NoPorts().Union(all...)
-}
-
-func addressesOf(steps []step, field func(*step) *Addresses) Addresses {
-	var all []netip.Prefix
-	for i := range steps {
-		all = append(all, field(&steps[i]).prefixes...)
-	}
-	return Prefixes(all...)
-}
-
-// joined makes one step of those whose text is the same once they are blanked.
-func joined(steps []step, j join) []step {
-	var groups [][]step
-	byText := map[string]int{}
-	for i, s := range steps {
-		text := fmt.Sprint(i)
-		if j.blank(&s) {
-			text = s.text()
+// joined makes one step of those that differ only in their ports, sources or destinations.
+func joined(steps []step, k key) (out []step) {
+	rest := func(i int) string {
+		s := steps[i]
+		if s.keys()&k == 0 {
+			return strconv.Itoa(i)
 		}
-		if _, seen := byText[text]; !seen {
-			byText[text], groups = len(groups), append(groups, nil)
-		}
-		groups[byText[text]] = append(groups[byText[text]], steps[i])
+		s.set(k, step{Rule: Rule{Ports: Port(0)}})
+		s.rewrite = rewrite{}
+		return s.text()
 	}
-	out := make([]step, len(groups))
-	for i, group := range groups {
-		if out[i] = group[0]; len(group) > 1 {
-			j.fill(&out[i], group)
+	for _, group := range groupBy(steps, rest) {
+		s := group[0]
+		if len(group) > 1 {
+			if s.set(k, union(group, k)); s.rewrite.kind == dnat {
+				s.forwards = group
+			}
 		}
+		out = append(out, s)
 	}
 	return out
+}
+
+// set copies the ports, the source or the destination from another step.
+func (s *step) set(k key, from step) {
+	switch k {
+	case keyPorts:
+		s.Ports = from.Ports
+	case keySource:
+		s.Source = from.Source
+	case keyDestination:
+		s.Destination = from.Destination
+	}
 }
 
 // text returns all that the step renders as.

@@ -216,6 +216,12 @@ func (rs *Ruleset) redirectsLetIn() (steps []step) {
 		s := rs.implied(Rule{Family: IPv4, Protocol: r.Protocol, Ports: Port(r.ToPort), Action: Accept}, goValue("Redirects", i))
 		s.translated = true
 		steps = append(steps, s)
+		// The kernel does not mark a connection that already had the address and the port.
+		if r.Ports.Contains(r.ToPort) {
+			direct := new(r.forward()).match()
+			direct.Ports, direct.Counter = Port(r.ToPort), false
+			steps = append(steps, rs.implied(direct, s.value))
+		}
 	}
 	return steps
 }

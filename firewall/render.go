@@ -92,7 +92,7 @@ func (rs *Ruleset) renderPart(t Template, s Section) (part Part, err error) {
 	// A list's rules stay in its one chain, so that a loader can replace them alone.
 	steps := rs.sectionSteps(s)
 	number(steps)
-	(&chainWriter{file: &part.Rules, families: families(), table: table, home: s.String()}).write(s.String(), steps...)
+	(&chainWriter{file: &part.Rules, families: families(), table: table, home: s.String()}).write(subchain{name: s.String()}, steps...)
 	part.Notes = notesOn(steps)
 	part.Sets, err = rs.List(s).sets(table, s)
 	return part, err

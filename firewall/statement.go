@@ -57,18 +57,22 @@ func interfaceMatchesOf(key string, names []string) (matches []string) {
 	if names == nil {
 		return []string{""}
 	}
-	var plain []string
 	for _, name := range names {
 		if isWildcard(name) {
 			matches = append(matches, key+` "`+name+`"`)
-		} else {
-			plain = append(plain, `"`+name+`"`)
 		}
 	}
-	if plain != nil {
-		matches = append(matches, key+" "+value(plain))
+	if plain := slices.DeleteFunc(slices.Clone(names), isWildcard); len(plain) > 0 {
+		matches = append(matches, key+" "+value(quoted(plain)))
 	}
 	return matches
+}
+
+func quoted(names []string) (items []string) {
+	for _, name := range names {
+		items = append(items, `"`+name+`"`)
+	}
+	return items
 }
 
 func (s *step) matches(f Family) (words []string) {
@@ -111,10 +115,10 @@ func (s *step) transport(f Family) string {
 		words = append(words, "meta l4proto", cmp.Or(protocol, "{ tcp, udp }"))
 	}
 	if !s.SourcePorts.IsAll() {
-		words = append(words, header, "sport", s.SourcePorts.value())
+		words = append(words, header, "sport", value(s.SourcePorts.items()))
 	}
 	if !s.Ports.IsAll() {
-		words = append(words, header, "dport", s.Ports.value())
+		words = append(words, header, "dport", value(s.Ports.items()))
 	}
 	return strings.Join(words, " ")
 }
@@ -182,9 +186,9 @@ func (r Rate) value() string {
 	return fmt.Sprintf("%d/%s burst %d packets", r.Count, r.unit(), cmp.Or(r.Burst, 5))
 }
 
-func (p Ports) value() string { return value(strings.Split(p.String(), ",")) }
+func (p Ports) items() []string { return strings.Split(p.String(), ",") }
 
-func prefixValue(prefixes []netip.Prefix, f Family) string {
+func prefixItems(prefixes []netip.Prefix, f Family) (items []string) {
 	var own []netip.Prefix
 	for _, p := range prefixes {
 		if p = canonical(p); f.Contains(p.Addr()) {
@@ -192,7 +196,6 @@ func prefixValue(prefixes []netip.Prefix, f Family) string {
 		}
 	}
 	slices.SortFunc(own, comparePrefixes)
-	var items []string
 	for p := range outermost(own) {
 		if p.IsSingleIP() {
 			items = append(items, p.Addr().String())
@@ -200,7 +203,7 @@ func prefixValue(prefixes []netip.Prefix, f Family) string {
 			items = append(items, p.String())
 		}
 	}
-	return value(items)
+	return items
 }
 
 // value returns one item as it is, and several as an anonymous set.
