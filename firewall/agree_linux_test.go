@@ -2,7 +2,6 @@ package firewall_test
 
 import (
 	"cmp"
-	"encoding/json"
 	"flag"
 	"fmt"
 	"maps"
@@ -143,11 +142,6 @@ func (p probe) kind() string {
 	return p.Action.String()
 }
 
-func describe(rs *firewall.Ruleset) string {
-	text, _ := json.Marshal(rs)
-	return string(text)
-}
-
 func requireFates(t *testing.T, w *wire, rs *firewall.Ruleset, probes map[uint32]probe) {
 	fates := map[uint32]fate{}
 	seen := func(id uint32) fate {
@@ -168,7 +162,7 @@ func requireFates(t *testing.T, w *wire, rs *firewall.Ruleset, probes map[uint32
 	w.collect(fates)
 	for _, id := range ids {
 		if want := probes[id].fate(); seen(id) != want {
-			t.Fatalf("the kernel: %+v\nExplain: %+v\n%+v\n%s", seen(id), want, probes[id], describe(rs))
+			t.Fatalf("the kernel: %+v\nExplain: %+v\n%+v\n%s", seen(id), want, probes[id], toJSON(t, rs))
 		}
 		delete(fates, id)
 	}
@@ -195,7 +189,7 @@ func requireCounts(t *testing.T, rs *firewall.Ruleset, probes map[uint32]probe, 
 	}
 	for origin, packets := range after {
 		if packets-before[origin] != want[origin] {
-			t.Fatalf("%s counted %d packets, and by Explain %d\n%s", origin, packets-before[origin], want[origin], describe(rs))
+			t.Fatalf("%s counted %d packets, and by Explain %d\n%s", origin, packets-before[origin], want[origin], toJSON(t, rs))
 		}
 	}
 }

@@ -28,18 +28,28 @@ var shapes = []struct {
 	{"sources", func(i int, r *firewall.Rule, p *firewall.PortForward) {
 		r.Source, p.Source = nthSource(i), nthSource(i)
 	}},
-	{"mixed", func(i int, r *firewall.Rule, p *firewall.PortForward) {
-		switch r.Counter, p.Counter = true, true; i % 3 {
-		case 0:
-			r.Ports, r.Source, r.Action = firewall.Ports{}, nthSource(i), firewall.Drop
-		case 1:
-			r.Source, p.Source = nthSource(i), nthSource(i)
+	{"mixed", mixed},
+	{"overlapping", func(i int, r *firewall.Rule, p *firewall.PortForward) {
+		if mixed(i, r, p); i == 0 {
+			r.Source, r.Action = benchClient, firewall.Continue
 		}
 	}},
 }
 
+// mixed alternates rules for a source, for a port, and for both.
+func mixed(i int, r *firewall.Rule, p *firewall.PortForward) {
+	switch r.Counter, p.Counter = true, true; i % 3 {
+	case 0:
+		r.Ports, r.Source, r.Action = firewall.Ports{}, nthSource(i), firewall.Drop
+	case 1:
+		r.Source, p.Source = nthSource(i), nthSource(i)
+	}
+}
+
+var benchClient = firewall.Prefixes(netip.PrefixFrom(linkAddr(firewall.IPv4, 0, 2), 32))
+
 // largeRouter has n incoming rules, n forwarding rules and n forwards. The last of each is
-// for the ports that it returns, from the host 2 on the first link.
+// for the ports that it returns, from benchClient.
 func largeRouter(n int, shape func(int, *firewall.Rule, *firewall.PortForward)) (rs *firewall.Ruleset, open, forwarded uint16) {
 	rs = &firewall.Ruleset{Zones: []firewall.Zone{
 		{Name: "wan", Interfaces: []string{"eth0"}, Masquerade: true, ReversePath: true},
@@ -53,8 +63,7 @@ func largeRouter(n int, shape func(int, *firewall.Rule, *firewall.PortForward)) 
 			ToZone: "lan", To: linkAddr(firewall.IPv4, 1, 2), ToPort: uint16(30000 + 2*i), Hairpin: []string{"lan"},
 		}
 		if shape(i, &r, &p); i == n-1 {
-			client := firewall.Prefixes(netip.PrefixFrom(linkAddr(firewall.IPv4, 0, 2), 32))
-			r.Ports, r.Source, r.Action, p.Source = firewall.Port(open), client, firewall.Accept, client
+			r.Ports, r.Source, r.Action, p.Source = firewall.Port(open), benchClient, firewall.Accept, benchClient
 		}
 		rs.Incoming, rs.Forwarding, rs.PortForwards = append(rs.Incoming, r), append(rs.Forwarding, r), append(rs.PortForwards, p)
 	}

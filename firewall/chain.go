@@ -82,7 +82,7 @@ func (w *chainWriter) newPart(parent subchain, origin Origin) subchain {
 
 // divide writes steps of any kinds.
 func (w *chainWriter) divide(in subchain, steps []step) {
-	if len(runsOfOneKind(steps)) <= few || in.depth+3 > maxDepth {
+	if len(runsOfOneKind(steps)) <= few {
 		w.writeRuns(in, steps)
 		return
 	}

@@ -52,3 +52,24 @@ func ExampleIndex() {
 	fmt.Println(ok, edit.Set, edit.Add[0].From())
 	// Output: true ip nftfw blacklist_22 192.0.2.7
 }
+
+func ExampleNoPorts() {
+	open := firewall.NoPorts() // the zero value would stay "all"
+	fmt.Println(open)
+	for _, port := range []uint16{80, 443} {
+		open = open.Union(firewall.Port(port))
+	}
+	fmt.Println(open)
+	// Output:
+	// none
+	// 80,443
+}
+
+func ExamplePrefixes() {
+	var admins []netip.Prefix // as From, this would mean everyone
+	rules := firewall.Ruleset{Incoming: []firewall.Rule{
+		{Source: firewall.Prefixes(admins...), Ports: firewall.Port(22), Action: firewall.Accept},
+	}}
+	fmt.Println(rules.Explain(firewall.Connection{From: netip.MustParseAddr("198.51.100.4"), Port: 22}).Action)
+	// Output: drop
+}

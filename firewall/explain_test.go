@@ -1,12 +1,15 @@
 package firewall_test
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"github.com/nftward/nftward/firewall"
 )
@@ -51,4 +54,47 @@ func TestPortGroups(t *testing.T) {
 	} {
 		assert.Equal(t, want, fmt.Sprint(rs.PortGroups(firewall.Connection{From: netip.MustParseAddr(from)})), from)
 	}
+}
+
+func TestExplainFollowsTheTemplate(t *testing.T) {
+	host := string(firewall.Template{}.File().Text)
+	const first = `iif "lo" accept` // line 13
+	for name, c := range map[string]struct {
+		inInput, atEnd string
+		want           string // the action, its line, and the uncertain lines
+	}{
+		"as shipped":      {want: "drop 12 []"},
+		"a plain rule":    {inInput: "ip saddr 198.51.100.0/24 tcp dport { 22, 8000-8999 } counter accept", want: "accept 13 []"},
+		"another port":    {inInput: "tcp dport 22 accept; udp dport 8443 accept; ip saddr != 198.51.100.4 accept", want: "drop 12 []"},
+		"a set":           {inInput: "ip saddr @admins accept", want: "drop 12 [13]"},
+		"the same end":    {inInput: "ip saddr @bad drop", want: "drop 12 []"},
+		"a concatenation": {inInput: "ip saddr . tcp dport { 192.0.2.9 . 22 } accept", want: "drop 12 [13]"},
+		"a limit":         {inInput: "tcp dport 8443 limit rate 1/second accept", want: "drop 12 [13]"},
+		"a map":           {inInput: "tcp dport vmap { 22 : accept }", want: "drop 12 [13]"},
+		"a later command": {atEnd: "insert rule ip nftfw input tcp dport 8443 \\\n reject", want: "reject 1000 []"},
+		"NAT":             {atEnd: "table nat { chain c { type nat hook prerouting priority dstnat; tcp dport 8443 dnat to 10.0.0.2:443; }; }", want: "drop 12 [1000]"},
+		"other NAT":       {atEnd: "table nat { chain c { type nat hook prerouting priority dstnat; tcp dport 80 dnat to 10.0.0.2; }; }", want: "drop 12 []"},
+		"another file":    {atEnd: `include "/etc/mine.nft"`, want: "drop 12 [1000]"},
+	} {
+		text := strings.Replace(host, first, cmp.Or(c.inInput, first), 1)
+		text += strings.Repeat("\n", 999-strings.Count(text, "\n")) + c.atEnd
+		template, err := firewall.ReadTemplate("t.nft", strings.NewReader(text))
+		require.NoError(t, err)
+		d := (&ruleset{Template: template}).Explain(firewall.Connection{From: netip.MustParseAddr("198.51.100.4"), Port: 8443})
+		var lines []int
+		for _, origin := range d.Uncertain {
+			lines = append(lines, origin.Line)
+		}
+		assert.Equal(t, c.want, fmt.Sprint(d.Action, " ", d.Origin.Line, " ", lines), name)
+	}
+}
+
+func TestRawNATAfterTheDecidingRuleIsUncertain(t *testing.T) {
+	rs := ruleset{Incoming: []rule{{Action: firewall.Drop}, {Raw: "add rule ip nat pre tcp dport 8443 dnat to 10.0.0.2"}}}
+	assert.Equal(t, []firewall.Origin{{File: "incoming rule 2"}}, rs.Explain(firewall.Connection{From: netip.MustParseAddr("198.51.100.4"), Port: 8443}).Uncertain)
+}
+
+func TestPortGroupsFollowForwards(t *testing.T) {
+	c := firewall.Connection{From: netip.MustParseAddr("203.0.113.9"), Interface: "eth0"}
+	assert.Equal(t, "[8443]", fmt.Sprint(homeRouter(nil).PortGroups(c)))
 }

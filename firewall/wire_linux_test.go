@@ -3,7 +3,6 @@ package firewall_test
 import (
 	"bytes"
 	"encoding/binary"
-	"fmt"
 	"net/netip"
 	"slices"
 	"testing"
@@ -25,16 +24,6 @@ type wire struct {
 	tap    int                       // on all links, outside
 	local  map[int]bool              // the router's raw sockets, and whether each is IPv4
 }
-
-// linkAddr returns an address on a link. Host 1 is the router, and 2 to 4 are outside.
-func linkAddr(f firewall.Family, link, host int) netip.Addr {
-	if f == firewall.IPv4 {
-		return netip.AddrFrom4([4]byte{10, byte(link), 0, byte(host)})
-	}
-	return netip.MustParseAddr(fmt.Sprintf("2001:db8:%d::%d", link, host))
-}
-
-func linkName(link int) string { return fmt.Sprint("eth", link) }
 
 func bigEndian(n uint16) uint16 {
 	return binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, n))

@@ -1,6 +1,7 @@
 package firewall_test
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -235,3 +236,13 @@ func (m *maker) connection(link int) firewall.Connection {
 	}
 	return c
 }
+
+// linkAddr returns an address on a link. Host 1 is the router, and 2 to 4 are outside.
+func linkAddr(f firewall.Family, link, host int) netip.Addr {
+	if f == firewall.IPv4 {
+		return netip.AddrFrom4([4]byte{10, byte(link), 0, byte(host)})
+	}
+	return netip.MustParseAddr(fmt.Sprintf("2001:db8:%d::%d", link, host))
+}
+
+func linkName(link int) string { return fmt.Sprint("eth", link) }
