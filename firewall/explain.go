@@ -38,6 +38,8 @@ type Decision struct {
 	Section Section `json:"section,omitzero"`
 	// Origin is that of the list entry, the rule, the port forward or the policy.
 	Origin Origin `json:"origin,omitzero"`
+	// Policy means that the policy of one of the template's chains decides.
+	Policy bool `json:"policy,omitempty"`
 	// Uncertain lists what may decide otherwise, and was taken not to apply: raw text of
 	// unknown effect, rules that ask what the Connection does not say, NAT and
 	// included files in the template, and other programs' chains.

@@ -64,6 +64,7 @@ type outcome struct {
 	action  Action
 	section Section
 	origin  Origin
+	policy  bool
 }
 
 // A doubt is a rule that may apply. If it is no step, and would end as the
@@ -91,9 +92,9 @@ func (m *model) explain(c Connection) Decision {
 		}
 	}
 	if o.action == Accept && o.section == 0 && w.translated {
-		o.origin = w.nat.Origin
+		o.origin, o.policy = w.nat.Origin, false
 	}
-	d := Decision{Action: o.action, Section: o.section, Origin: o.origin, Forwarded: w.Forwarded, NAT: w.nat}
+	d := Decision{Action: o.action, Section: o.section, Origin: o.origin, Policy: o.policy, Forwarded: w.Forwarded, NAT: w.nat}
 	for _, doubt := range w.doubts {
 		alike := doubt.action != 0 && o.action != 0 && (doubt.action == Accept) == (o.action == Accept)
 		if (doubt.isStep || !alike) && !slices.Contains(d.Uncertain, doubt.origin) {
@@ -129,7 +130,7 @@ func (w *walk) hook(hooks ...string) outcome {
 		w.visited = map[*textChain]outcome{}
 		o := w.run(c)
 		if o.action == 0 {
-			o = outcome{action: c.policy, origin: c.originOf(c.origin)}
+			o = c.byPolicy()
 		}
 		switch {
 		case c.foreign:
@@ -141,6 +142,10 @@ func (w *walk) hook(hooks ...string) outcome {
 		}
 	}
 	return result
+}
+
+func (c *textChain) byPolicy() outcome {
+	return outcome{action: c.policy, origin: c.originOf(c.origin), policy: c.policy != 0}
 }
 
 // originOf names another program's chain, whose lines mean nothing to the user.
@@ -212,8 +217,8 @@ func (w *walk) runText(c *textChain, r textRule) (o outcome, ends bool) {
 		}
 		return outcome{}, false
 	}
-	if !conditional && o.action == c.policy && o.section == 0 {
-		o.origin = c.originOf(c.origin)
+	if !conditional && o.action != 0 && o.action == c.policy && o.section == 0 {
+		o = c.byPolicy()
 	}
 	return o, true
 }
@@ -235,7 +240,7 @@ func (w *walk) runSteps(chain string) outcome {
 		if s.Action == Continue || s.FromSet != "" && !inSet {
 			continue
 		}
-		o := outcome{s.Action, section, s.origin}
+		o := outcome{action: s.Action, section: section, origin: s.origin}
 		if entry.File != "" {
 			o.origin.File, o.origin.Line = entry.File, entry.Line
 		} else if s.translated {

@@ -29,7 +29,7 @@ func scriptCommands() map[string]func(*testscript.TestScript, bool, []string) {
 		"status": execWithStatus, "eventually": eventually, "need": need, "json": checkJSON, "sql": runSQL,
 		"write": writeFile(os.O_TRUNC), "append": writeFile(os.O_APPEND), "age": age, "expand": expand,
 		"dns": serveDNS, "http": serveHTTP, "get": httpGet, "listen": listenUnixgram, "geoip": writeGeoIP, "login": writeLogin,
-		"redis": startRedis,
+		"redis": startRedis, "inside": serveInside,
 	} {
 		commands[name] = func(ts *testscript.TestScript, negated bool, args []string) {
 			if negated {
@@ -75,6 +75,15 @@ func reaches(ts *testscript.TestScript, negated bool, args []string) {
 			time.Sleep(20 * time.Millisecond)
 		}
 	}
+}
+
+// serveInside is "inside ADDRESS PORT": an echo service on a host behind this one.
+func serveInside(ts *testscript.TestScript, args []string) {
+	port, err := strconv.ParseUint(args[1], 10, 16)
+	ts.Check(err)
+	peer := labOf(ts).peer(args[0])
+	peer.Route("0.0.0.0/0", host4)
+	peer.Serve(uint16(port))
 }
 
 // execWithStatus is "status N PROGRAM ARG...".

@@ -77,7 +77,7 @@ func countTable(rules []nftRule, jump nftRule) *counters {
 		case rule.Family != jump.Family || rule.Table != jump.Table || verdict == "":
 		case list != nil:
 			*list += rule.packets()
-		case rule.Chain == "incoming" && verdict == "accept":
+		case (rule.Chain == "incoming" || strings.HasPrefix(rule.Chain, "incoming_part_")) && verdict == "accept":
 			c.Accepted += rule.packets()
 			c.Services[rule.service()] += rule.packets()
 		}

@@ -29,9 +29,11 @@ func (a *app) editCommand() *cobra.Command {
 		Use:   "edit ADDRESS...",
 		Short: "Show, ban or release addresses",
 		Long: `With no flag, show each address's record, country and DNS block list entries.
-A ban, or its end, is in the kernel when the command returns. A lifted ban
-stays lifted until the address offends again.`,
-		Example: "  nftfwedit 192.0.2.7\n  nftfwedit -b -p ssh,smtp -n manual 192.0.2.7\n  nftfwedit -r 192.0.2.7",
+A ban, or its end, is in the kernel when the command returns.
+
+-d forgives: the count starts again. After -r the count stays, so one more
+match may ban the address again.`,
+		Example: "  nftfwedit 192.0.2.7\n  nftfwedit -b -p ssh,smtp -n manual 192.0.2.7\n  nftfwedit -b -p all --for 1h 192.0.2.7\n  nftfwedit -d 192.0.2.7",
 		Args:    cobra.MinimumNArgs(1),
 		RunE: a.withFirewall(func(cmd *cobra.Command, fw *nftfw.Firewall, args []string) error {
 			prefixes := make([]netip.Prefix, len(args))
@@ -41,7 +43,9 @@ stays lifted until the address offends again.`,
 					return cli.Usagef("%w", err)
 				}
 			}
-			if f.add || f.ban || f.lift || f.forget {
+			if f.evidence.For != 0 && !f.ban {
+				return cli.Usagef("--for goes with -b")
+			} else if f.add || f.ban || f.lift || f.forget {
 				return a.edit(cmd.Context(), fw, f, prefixes)
 			}
 			if f.ports != "" || f.evidence != (nftfw.Evidence{}) {
@@ -53,12 +57,13 @@ stays lifted until the address offends again.`,
 	flags := cmd.Flags()
 	flags.BoolVarP(&f.add, "add", "a", false, "add to the database, without a ban")
 	flags.BoolVarP(&f.ban, "blacklist", "b", false, "add to the database, and ban")
-	flags.BoolVarP(&f.lift, "remove", "r", false, "lift the ban, and keep the record")
-	flags.BoolVarP(&f.forget, "delete", "d", false, "lift the ban, and delete the record")
+	flags.BoolVarP(&f.lift, "remove", "r", false, "lift the ban, and keep the count")
+	flags.BoolVarP(&f.forget, "delete", "d", false, "forgive: lift the ban, and delete the record")
 	flags.BoolVarP(&f.hostName, "gethostname", "g", false, "also look up the host name")
 	flags.StringVarP(&f.ports, "port", "p", "", "the `PORTS` of a new record: numbers, services or all")
 	flags.StringVarP(&f.evidence.Pattern, "pattern", "n", "", "the `NAME` to list as the reason")
 	flags.IntVarP(&f.evidence.Matches, "matches", "m", 0, "count `N` matches")
+	flags.Var((*duration)(&f.evidence.For), "for", "with -b, ban for `DURATION`")
 	cmd.MarkFlagsMutuallyExclusive("add", "blacklist", "remove", "delete")
 	return cmd
 }
@@ -93,7 +98,11 @@ func (a *app) edit(ctx context.Context, fw *nftfw.Firewall, f editFlags, prefixe
 	if a.report(r); err != nil {
 		return err
 	}
-	a.tell("Done.")
+	if f.lift {
+		a.tell("Done. The count stays, so one more match may ban again; -d forgives.")
+	} else {
+		a.tell("Done.")
+	}
 	return result(a, r)
 }
 
@@ -178,5 +187,7 @@ func (a *app) addRecord(s *sheet, r nftfw.Record) {
 	}
 	if !r.Until.IsZero() {
 		s.add("Ends", a.when(r.Until))
+	} else if !r.Lifted.IsZero() {
+		s.add("Lifted", a.date(r.Lifted))
 	}
 }

@@ -18,20 +18,30 @@ import (
 )
 
 func (a *app) explainCommand() *cobra.Command {
-	return &cobra.Command{
+	var to, arrival string
+	cmd := &cobra.Command{
 		Use:   "explain ADDRESS [PORT]",
 		Short: "Say why an address is let in or blocked",
 		Long: `Say what happens to a new connection from ADDRESS, and which file decides. For a
 ban it adds the evidence, its end and how to lift it.
 
 PORT is a number or a service, with /udp after it if it is not TCP, or "ping".
-Without one, the answer is for all ports, grouped by what happens.`,
-		Example: "  nftfw explain 192.0.2.7\n  nftfw explain 192.0.2.7 ssh\n  nftfw explain 2001:db8::7 53/udp",
+Without one, the answer is for all ports, grouped by what happens.
+
+The connection is for this host unless --to names another, and arrives on the
+interface that leads to ADDRESS unless --interface names another.`,
+		Example: "  nftfw explain 192.0.2.7\n  nftfw explain 192.0.2.7 ssh\n  nftfw explain 2001:db8::7 53/udp\n  nftfw explain 192.168.1.20 443 --to 198.51.100.4",
 		Args:    cobra.RangeArgs(1, 2),
 		RunE: a.withFirewall(func(cmd *cobra.Command, fw *nftfw.Firewall, args []string) error {
 			c, what, err := parseConnection(fw, args)
 			if err != nil {
 				return cli.Usagef("%w", err)
+			}
+			if c.Interface = arrival; to != "" {
+				if c.To, err = netip.ParseAddr(to); err != nil || c.To.Unmap().Is4() != c.From.Unmap().Is4() {
+					return cli.Usagef("--to: %s is not an address of the same family", diag.Quote(to))
+				}
+				what += " at " + c.To.String()
 			}
 			a.startProgress("reading the firewall")
 			e, err := fw.Explain(cmd.Context(), c)
@@ -43,6 +53,9 @@ Without one, the answer is for all ports, grouped by what happens.`,
 			return a.writeExplanation(what, e)
 		}),
 	}
+	cmd.Flags().StringVar(&to, "to", "", "the destination `ADDRESS`")
+	cmd.Flags().StringVar(&arrival, "interface", "", "the `NAME` of the interface where it arrives")
+	return cmd
 }
 
 func parseConnection(fw *nftfw.Firewall, args []string) (c firewall.Connection, what string, err error) {
@@ -87,11 +100,31 @@ func verdict(action firewall.Action) string {
 	return "uncertain"
 }
 
-func cause(section string, origin firewall.Origin) string {
-	if origin.File == "" {
-		return section
+func cause(d nftfw.PortDecision) string {
+	switch {
+	case d.Origin.File == "":
+		return d.Section
+	case d.Origin.File == d.NAT.Origin.File:
+		d.Section = "a forward"
+	case d.Policy:
+		d.Section = "the template's policy"
+	case d.Section == "" && d.Origin.Line == 0:
+		d.Section = "the system"
 	}
-	return cmp.Or(section, "the template's policy") + ", " + origin.String()
+	return cmp.Or(d.Section, "the template") + ", " + d.Origin.String()
+}
+
+// translation says where a connection is sent, or returns "".
+func translation(nat firewall.Translation) (text string) {
+	switch {
+	case nat.To.IsValid() && nat.Port != 0:
+		return "to " + netip.AddrPortFrom(nat.To, nat.Port).String()
+	case nat.To.IsValid():
+		return "to " + nat.To.String()
+	case nat.Port != 0:
+		return fmt.Sprint("to port ", nat.Port, " of this host")
+	}
+	return ""
 }
 
 // headline sums up an explanation, also one that differs by port.
@@ -128,20 +161,25 @@ func (a *app) writeExplanation(what string, e nftfw.Explanation) error {
 	var s sheet
 	uncertain := e.Uncertain
 	for _, d := range e.Ports {
-		s.add("TCP "+d.Ports.String(), verdict(d.Action)+" by "+cause(d.Section, d.Origin))
+		s.add("TCP "+d.Ports.String(), strings.TrimSuffix(verdict(d.Action)+" by "+cause(d)+"; "+translation(d.NAT), "; "))
 		for _, origin := range d.Uncertain {
 			if !slices.Contains(uncertain, origin) {
 				uncertain = append(uncertain, origin)
 			}
 		}
 	}
+	rest := nftfw.PortDecision{Section: e.Section, Origin: e.Origin, Policy: e.Policy, NAT: e.NAT}
 	if len(e.Ports) > 0 {
-		s.add("Other ports", verdict(e.Action)+" by "+cause(e.Section, e.Origin))
+		s.add("Other ports", verdict(e.Action)+" by "+cause(rest))
 	} else {
-		s.add("By", cause(e.Section, e.Origin))
+		s.add("By", cause(rest))
+	}
+	s.add("Forwarded", translation(e.NAT))
+	if s.add("Country", string(e.Country)); e.AS != 0 {
+		s.add("Network", e.AS.String())
 	}
 	for _, origin := range uncertain {
-		s.add("Uncertain", origin.String()+" comes first, and may decide otherwise")
+		s.add("Uncertain", origin.String()+" may decide otherwise")
 	}
 	s.add("Kernel", e.Kernel...)
 	if e.Record != nil {
@@ -155,6 +193,10 @@ func (a *app) writeExplanation(what string, e nftfw.Explanation) error {
 	if len(e.Kernel) > 0 {
 		caveat = " by the files, but the kernel differs from them"
 	}
-	fmt.Fprintf(a.stdout, "%s is %s%s.\n", what, headline(e), caveat)
+	summary := headline(e)
+	if len(uncertain) > 0 && e.Action != 0 {
+		summary = "uncertain; without what is listed below, it would be " + summary
+	}
+	fmt.Fprintf(a.stdout, "%s is %s%s.\n", what, summary, caveat)
 	return s.write(a.stdout)
 }

@@ -20,8 +20,8 @@ import (
 )
 
 type lsFlags struct {
-	all, byMatches, byIncidents, reverse, noBorder, noGeo, web bool
-	split                                                      string
+	all, ends, byMatches, byIncidents, reverse, noBorder, noGeo, web bool
+	split                                                            string
 }
 
 // A listedRecord is a record with what the GeoIP databases add.
@@ -54,13 +54,14 @@ func (a *app) lsCommand() *cobra.Command {
 			case a.json:
 				return result(a, listed)
 			case f.web:
-				return a.recordTable(listed, split).writeHTML(a.stdout)
+				return a.recordTable(listed, split, f.ends).writeHTML(a.stdout)
 			}
-			return a.recordTable(listed, split).writeText(a.stdout, !f.noBorder)
+			return a.recordTable(listed, split, f.ends).writeText(a.stdout, !f.noBorder)
 		}),
 	}
 	flags := cmd.Flags()
 	flags.BoolVarP(&f.all, "all", "a", false, "list all records, also those without a ban")
+	flags.BoolVarP(&f.ends, "ends", "e", false, "add a column with the end of each ban")
 	flags.BoolVarP(&f.byMatches, "matchcount", "m", false, "sort by matches")
 	flags.BoolVarP(&f.byIncidents, "incidents", "i", false, "sort by incidents")
 	flags.BoolVarP(&f.reverse, "reverse", "r", false, "reverse the order")
@@ -108,8 +109,11 @@ func (a *app) locate(records []nftfw.Record, geo bool) []listedRecord {
 	return listed
 }
 
-func (a *app) recordTable(records []listedRecord, split bool) *table {
+func (a *app) recordTable(records []listedRecord, split, ends bool) *table {
 	t := &table{heading: []string{fmt.Sprintf("IP(%d)", len(records)), "Port", "Ct/Incd", "Latest", "First", "Duration", "Pattern"}}
+	if ends {
+		t.heading = append(t.heading, "Ends")
+	}
 	for _, r := range records {
 		counts := "-"
 		if r.Stored {
@@ -117,12 +121,29 @@ func (a *app) recordTable(records []listedRecord, split bool) *table {
 		}
 		latest, first, lasted := a.times(r.Record)
 		address := strings.TrimSpace(string(r.Geo.Country) + " " + addressText(r.Prefix))
-		t.add(address, r.Ports.String(), counts, latest, first, lasted, cmp.Or(strings.Join(r.Patterns, ","), "-"))
+		cells := []string{address, r.Ports.String(), counts, latest, first, lasted, cmp.Or(strings.Join(r.Patterns, ","), "-"), a.end(r.Record)}
+		if !ends && !r.Lifted.IsZero() {
+			cells[1] = "lifted" // scripts count on the original's columns
+		}
+		t.add(cells[:len(t.heading)]...)
 		if split && len(r.Patterns) > 0 {
 			t.rows[len(t.rows)-1][6] = r.Patterns
 		}
 	}
 	return t
+}
+
+// end returns the column Ends.
+func (a *app) end(r nftfw.Record) string {
+	switch {
+	case !r.Until.IsZero():
+		return a.date(r.Until)
+	case len(r.Files) > 0:
+		return "never"
+	case !r.Lifted.IsZero():
+		return "lifted"
+	}
+	return "not banned"
 }
 
 // times returns the columns Latest, First and Duration.

@@ -192,7 +192,7 @@ func TestFailedLoginsCutTheHostOff(t *testing.T) {
 			require.NoError(t, s.session(addrs.bystander, addrs.host)(nstest.Patience))
 
 			explanation := s.output("explain", addrs.offender, "ssh")
-			require.Regexp(t, `(?s)is blocked.*Pattern: +openssh.*Matches: +6 .*Failed password for.*nftfwedit -r`, explanation)
+			require.Regexp(t, `(?s)is blocked.*Pattern: +openssh.*Matches: +6 .*Failed password for.*nftfwedit -d`, explanation)
 		})
 	}
 }

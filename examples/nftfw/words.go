@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"strconv"
 	"strings"
 	"time"
 )
@@ -64,10 +65,12 @@ type duration time.Duration
 func (d *duration) Set(text string) error {
 	if strings.Trim(text, "0123456789") == "" {
 		text += "s"
+	} else if days, err := strconv.ParseUint(strings.TrimSuffix(text, "d"), 10, 16); err == nil {
+		text = fmt.Sprint(24*days, "h")
 	}
 	parsed, err := time.ParseDuration(text)
 	if err != nil || parsed <= 0 {
-		return errors.New("write a duration such as 90s, 10m or 2h")
+		return errors.New("write a duration such as 90s, 10m, 2h or 7d")
 	}
 	*d = duration(parsed)
 	return nil

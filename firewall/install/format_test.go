@@ -98,3 +98,14 @@ func TestFormat1WithAHeldList(t *testing.T) {
 	assert.False(t, l.listed("192.0.2.7"))
 	assert.True(t, l.listed("192.0.2.8"))
 }
+
+func TestFormat2WithNamedSets(t *testing.T) {
+	l := restored(t, "format2/named", func(l *lab) {
+		l.Sets = firewall.AddressSets{"admins": ipSet("192.0.2.7/32")}
+		l.Incoming[0].Source = firewall.Named("admins")
+		l.load(Everything, plain)
+	})
+	assert.Contains(t, l.read(l.state(installDir, manifestFile)), `"version":2`)
+	l.requireRepaired()
+	l.requireListed("192.0.2.7")
+}

@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/firewall/nftfw/internal/banfiles"
@@ -53,6 +54,9 @@ type Evidence struct {
 	Pattern string
 	// Matches is added to the count. Zero means 1.
 	Matches int
+	// For, if positive, is how long a ban lasts, in place of [Config.ExpireAfter]. It
+	// shortens no ban, and matches prolong it only once they would ban by themselves.
+	For time.Duration
 }
 
 // Add adds an incident to each prefix's record, and bans nothing. If a prefix
@@ -68,15 +72,23 @@ func (f *Firewall) Ban(ctx context.Context, e Evidence, prefixes ...netip.Prefix
 	return f.add(ctx, ipdb.ActionBan, e, prefixes)
 }
 
+// maxTimedBan keeps the date of the ban's file within what file systems hold.
+const maxTimedBan = 3653 * day
+
 func (f *Firewall) add(ctx context.Context, action ipdb.Action, e Evidence, prefixes []netip.Prefix) (Report, error) {
-	if e.Matches < 0 {
+	switch {
+	case e.Matches < 0:
 		return Report{}, errors.New("the number of matches is negative")
+	case e.For < 0 || e.For > maxTimedBan:
+		return Report{}, errors.New("a ban for a set time can last up to 10 years")
+	case e.Ports != nil && e.Ports.IsNone():
+		return Report{}, errors.New("no ports are given")
 	}
-	v := ipdb.Verdict{Action: action, Weight: cmp.Or(e.Matches, 1), Label: e.Pattern}
+	v := ipdb.Verdict{Action: action, Weight: cmp.Or(e.Matches, 1), Label: e.Pattern, Terms: ipdb.Terms{Ban: e.For}}
 	if e.Ports != nil {
 		v.Ports = evidence.ListPorts(*e.Ports)
 	}
-	return f.edit(ctx, prefixes, action == ipdb.ActionBan, func(db *evidence.DB, prefixes []netip.Prefix, _ *Report) error {
+	return f.edit(ctx, prefixes, action == ipdb.ActionBan, func(db *evidence.DB, prefixes []netip.Prefix, report *Report) error {
 		exempt, exemptErr := f.exempt.current()
 		rows, err := db.Rows(ctx, prefixes)
 		if err := cmp.Or(exemptErr, err); err != nil {
@@ -88,19 +100,26 @@ func (f *Firewall) add(ctx context.Context, action ipdb.Action, e Evidence, pref
 			} else if e.Ports == nil && rows[p] == nil {
 				return fmt.Errorf("%s has no record yet, so give its ports", banfiles.Address(p))
 			}
+			date, banned := f.bans.Date(p)
+			if until := date.Add(f.config.ExpireAfter); banned && e.For > 0 && until.After(f.now().Add(e.For)) {
+				report.Notes = appendNew(report.Notes, Problem{
+					Cause: banfiles.Address(p) + " is banned for longer already, until " + until.Format(time.DateTime), Remedy: "lift that ban first to shorten it",
+				})
+			}
 		}
 		return db.Edit(ctx, v, prefixes)
 	})
 }
 
 // Lift ends the bans of exactly these prefixes, and keeps their records. They are
-// out of the kernel when it returns, and stay so until a new offence. Files that
-// still ban a prefix, such as hand-made ones, are named in the notes.
+// out of the kernel when it returns, but the count stays, so one more match may ban
+// again. The notes name the prefixes that had no ban, and the files that still ban
+// one, such as hand-made ones.
 func (f *Firewall) Lift(ctx context.Context, prefixes ...netip.Prefix) (Report, error) {
 	return f.lift(ctx, ipdb.ActionLift, prefixes)
 }
 
-// Delete is [Firewall.Lift], and deletes the records too.
+// Delete is [Firewall.Lift], and deletes the records too, so that the count starts again.
 func (f *Firewall) Delete(ctx context.Context, prefixes ...netip.Prefix) (Report, error) {
 	return f.lift(ctx, ipdb.ActionClear, prefixes)
 }
@@ -110,15 +129,22 @@ func (f *Firewall) lift(ctx context.Context, action ipdb.Action, prefixes []neti
 		if err := db.Edit(ctx, ipdb.Verdict{Action: action}, prefixes); err != nil {
 			return err
 		}
-		if err := f.bans.Remove(ctx, prefixes); err != nil {
+		lifted, err := f.bans.Remove(ctx, prefixes)
+		if err != nil {
 			return err
 		}
 		left, err := f.dir.ListFiles(firewall.Blacklist)
-		for _, file := range left {
-			if i := slices.IndexFunc(prefixes, file.Prefix.Overlaps); i >= 0 {
-				report.Notes = append(report.Notes, Problem{
-					File: f.bans.Path(file.Name), Cause: "this file still bans " + banfiles.Address(prefixes[i]), Remedy: liftRemedy(file.Prefix, file.Auto),
-				})
+		for _, p := range prefixes {
+			hadBan := slices.Contains(lifted, p)
+			for _, file := range left {
+				if file.Prefix.Overlaps(p) {
+					hadBan, report.Notes = true, append(report.Notes, Problem{
+						File: f.bans.Path(file.Name), Cause: "this file still bans " + banfiles.Address(p), Remedy: liftRemedy(file.Prefix, file.Auto),
+					})
+				}
+			}
+			if !hadBan {
+				report.Notes = append(report.Notes, Problem{Cause: banfiles.Address(p) + " had no ban", Remedy: "if it is blocked, nftfw explain says why"})
 			}
 		}
 		return err
@@ -127,7 +153,7 @@ func (f *Firewall) lift(ctx context.Context, action ipdb.Action, prefixes []neti
 
 func liftRemedy(p netip.Prefix, auto bool) string {
 	if auto {
-		return "run nftfwedit -r " + banfiles.Address(p)
+		return "run nftfwedit -d " + banfiles.Address(p)
 	}
 	return "delete the file, and run nftfw load"
 }

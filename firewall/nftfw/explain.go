@@ -3,6 +3,7 @@
 package nftfw
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +14,8 @@ import (
 
 	"go4.org/netipx"
 
+	"github.com/nftward/nftward/blacknets/asn"
+	"github.com/nftward/nftward/blacknets/feed"
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/firewall/install"
 	"github.com/nftward/nftward/firewall/ruledir"
@@ -24,12 +27,18 @@ type Explanation struct {
 	Report
 	// Action is Accept, Drop or Reject, and zero if it cannot be told.
 	Action firewall.Action `json:"action,omitzero"`
-	// Section names the list or rules that decide. It is empty if the template's policy does.
+	// Section names the list or rules that decide. It is empty if the template does.
 	Section string `json:"section,omitempty"`
 	// Origin is the file, and the line where one matters.
 	Origin firewall.Origin `json:"origin,omitzero"`
-	// Uncertain lists earlier rules, such as users' scripts, that may decide otherwise.
-	Uncertain []firewall.Origin `json:"uncertain,omitempty"`
+	// Country or AS is why a feed from a database lists the address.
+	Country asn.Country `json:"country,omitempty"`
+	AS      asn.Number  `json:"as,omitempty"`
+	// These four are as in [firewall.Decision].
+	Policy    bool                 `json:"policy,omitempty"`
+	Uncertain []firewall.Origin    `json:"uncertain,omitempty"`
+	Forwarded bool                 `json:"forwarded,omitempty"`
+	NAT       firewall.Translation `json:"nat,omitzero"`
 	// Ports answers a connection without a port: it has the ports that fare
 	// otherwise, and the fields above are then for all the rest.
 	Ports []PortDecision `json:"ports,omitempty"`
@@ -49,19 +58,25 @@ type Explanation struct {
 
 // A PortDecision is for a group of ports. Its other fields are those of an [Explanation].
 type PortDecision struct {
-	Ports     firewall.Ports    `json:"ports"`
-	Action    firewall.Action   `json:"action,omitzero"`
-	Section   string            `json:"section,omitempty"`
-	Origin    firewall.Origin   `json:"origin,omitzero"`
-	Uncertain []firewall.Origin `json:"uncertain,omitempty"`
+	Ports     firewall.Ports       `json:"ports"`
+	Action    firewall.Action      `json:"action,omitzero"`
+	Section   string               `json:"section,omitempty"`
+	Origin    firewall.Origin      `json:"origin,omitzero"`
+	Policy    bool                 `json:"policy,omitempty"`
+	Uncertain []firewall.Origin    `json:"uncertain,omitempty"`
+	Forwarded bool                 `json:"forwarded,omitempty"`
+	NAT       firewall.Translation `json:"nat,omitzero"`
 }
 
-// Explain says whether a new connection is let in, and why. It takes no lock.
-// Without root the kernel cannot be asked, and a note says so.
+// Explain says whether a new connection is let in or through, and why. What c leaves
+// out is taken from the routing table. It takes no lock. Without root the kernel's
+// tables cannot be seen, and a note says so.
 func (f *Firewall) Explain(ctx context.Context, c firewall.Connection) (e Explanation, _ error) {
-	if c.From = c.From.Unmap().WithZone(""); !c.From.IsValid() {
+	if !c.From.IsValid() {
 		return e, errors.New("the connection has no source address")
 	}
+	c, locateErr := f.in.Locate(ctx, c)
+	c.From = c.From.Unmap().WithZone("")
 	files, err := f.dir.ReadFor(ctx, c.From)
 	e.problem(err)
 	whole := files != nil
@@ -77,6 +92,7 @@ func (f *Firewall) Explain(ctx context.Context, c firewall.Connection) (e Explan
 		if e.Action, e.Origin, e.Uncertain = d.Action, d.Origin, d.Uncertain; d.Section != 0 {
 			e.Section = d.Section.String()
 		}
+		e.Policy, e.Forwarded, e.NAT = d.Policy, d.Forwarded, d.NAT
 	}
 	if c.Port == 0 && c.Protocol != firewall.ICMP {
 		if ban, ok := e.explainPorts(files, c); ok {
@@ -87,9 +103,11 @@ func (f *Firewall) Explain(ctx context.Context, c firewall.Connection) (e Explan
 	if d.Action != firewall.Accept {
 		e.Lift = f.howToLift(d, e.Record)
 	}
-	if err := f.compareKernel(ctx, &e, files, c.From); errors.Is(err, install.ErrNotLoaded) {
-		e.Kernel = append(e.Kernel, err.Error())
-	} else if err != nil {
+	f.nameFeeds(&e, c.From)
+	if err = f.compareKernel(ctx, &e, files, c.From); errors.Is(err, install.ErrNotLoaded) {
+		e.Kernel, err = append(e.Kernel, err.Error()), nil
+	}
+	if err := cmp.Or(err, locateErr); err != nil {
 		e.Notes = append(e.Notes, Problem{Cause: "the kernel was not asked: " + err.Error()})
 	}
 	return e, nil
@@ -102,7 +120,7 @@ func (e *Explanation) explainPorts(files *ruledir.Result, c firewall.Connection)
 			break
 		}
 		d := files.Explain(c)
-		group := PortDecision{Ports: ports, Action: d.Action, Origin: d.Origin, Uncertain: d.Uncertain}
+		group := PortDecision{Ports: ports, Action: d.Action, Origin: d.Origin, Policy: d.Policy, Uncertain: d.Uncertain, Forwarded: d.Forwarded, NAT: d.NAT}
 		if d.Section != 0 {
 			group.Section = d.Section.String()
 		}
@@ -128,6 +146,33 @@ func (f *Firewall) explainRecord(ctx context.Context, e *Explanation, addr netip
 		e.Notes = append(e.Notes, Problem{Cause: "the log lines cannot be read: " + err.Error()})
 	}
 	return nil
+}
+
+// nameFeeds puts a feed's own file in place of the list that was made from it.
+func (f *Firewall) nameFeeds(e *Explanation, addr netip.Addr) {
+	origins := []*firewall.Origin{&e.Origin}
+	for i := range e.Ports {
+		origins = append(origins, &e.Ports[i].Origin)
+	}
+	configs, _ := feed.LoadDir(f.sectionDir(firewall.Blacknets)) // a load reports their mistakes
+	for _, config := range configs {
+		decides := false
+		for _, origin := range origins {
+			if origin.File == f.feedList(config.Name) {
+				*origin, decides = firewall.Origin{File: f.feedFile(config.Name)}, true
+			}
+		}
+		if !decides || len(config.Databases) == 0 {
+			continue
+		}
+		db, err := asn.Load(config.Databases...)
+		info, lookupErr := db.Lookup(addr)
+		if e.problem(cmp.Or(err, lookupErr)); slices.Contains(config.Countries, info.Country) {
+			e.Country = info.Country
+		} else if slices.Contains(config.ASNumbers, info.AS) {
+			e.AS = info.AS
+		}
+	}
 }
 
 func (f *Firewall) howToLift(d firewall.Decision, r *Record) string {

@@ -72,7 +72,7 @@ func (f *Firewall) noteUnfetchedFeeds(report *Report) {
 	for _, one := range feeds {
 		if status, err := one.Status(); err == nil && status.Digest == "" {
 			report.Notes = append(report.Notes, Problem{
-				File: f.feedFile(one), Cause: "this feed has not been fetched, so what it will block is not shown", Remedy: "load it on trial",
+				File: f.feedFile(one.name), Cause: "this feed has not been fetched, so what it will block is not shown", Remedy: "load it on trial",
 			})
 		}
 	}
@@ -90,7 +90,7 @@ func (f *Firewall) reportCopies(report *Report) {
 // feedProblems returns all that is wrong with a feed.
 func (f *Firewall) feedProblems(one namedFeed, status feed.Status) (problems Problems) {
 	if status.LastError != "" {
-		problems = Problems{{File: f.feedFile(one), Cause: status.LastError}}
+		problems = Problems{{File: f.feedFile(one.name), Cause: status.LastError}}
 	}
 	return append(problems, f.copyProblems(one, status)...)
 }
@@ -104,16 +104,20 @@ func (f *Firewall) copyProblems(one namedFeed, status feed.Status) (problems Pro
 		} else if note.File != status.Source {
 			note.Cause = Problem{File: note.File, Line: note.Line, Cause: note.Cause}.Error()
 		}
-		problems = append(problems, Problem{File: f.feedFile(one), Cause: note.Cause, Remedy: note.Remedy})
+		problems = append(problems, Problem{File: f.feedFile(one.name), Cause: note.Cause, Remedy: note.Remedy})
 	}
 	if len(status.Notes) > shown {
-		problems = append(problems, Problem{File: f.feedFile(one), Cause: "the list has more problems", Remedy: "see nftfw status --json"})
+		problems = append(problems, Problem{File: f.feedFile(one.name), Cause: "the list has more problems", Remedy: "see nftfw status --json"})
 	}
 	return problems
 }
 
-func (f *Firewall) feedFile(one namedFeed) string {
-	return filepath.Join(f.sectionDir(firewall.Blacknets), one.name+".feed")
+func (f *Firewall) feedFile(name string) string {
+	return filepath.Join(f.sectionDir(firewall.Blacknets), name+".feed")
+}
+
+func (f *Firewall) feedList(name string) string {
+	return filepath.Join(f.state(feedListsDir), name+".nets")
 }
 
 // updateFeeds fetches and loads the feeds that are due, and follows the never-ban list.
@@ -174,7 +178,7 @@ func (f *Firewall) writeFeedList(one namedFeed, digest string) error {
 		return err
 	}
 	header := fmt.Appendf(nil, "# %s.feed (%s) without the never-ban addresses (%x)\n", one.name, digest, sum.Sum(nil)[:8])
-	path := filepath.Join(f.state(feedListsDir), one.name+".nets")
+	path := f.feedList(one.name)
 	if startsWith(path, header) {
 		return nil
 	}

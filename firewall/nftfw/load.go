@@ -262,6 +262,7 @@ func (f *Firewall) install(ctx context.Context, l *load) (err error) {
 	}
 	if l.dryRun {
 		l.Result, err = f.in.DryRun(ctx, l.rendered, l.LoadOptions)
+		l.report.add(Report{Notes: l.Notes}) // hidden rules; on each load, they would have cron send mail
 		return err
 	}
 	if l.Result, err = f.in.Load(ctx, l.rendered, l.LoadOptions); err != nil {

@@ -258,7 +258,7 @@ func TestExplain(t *testing.T) {
 	require.Len(t, e.Lines, 3)
 	assert.Equal(t, `\x1b[2J failed from `+offender6, e.Lines[2])
 	assert.NotContains(t, l.contents("var/firewall.db"), "failed from", "others may read it")
-	assert.Equal(t, "run nftfwedit -r 2001:db8:2::/112", e.Lift)
+	assert.Equal(t, "run nftfwedit -d 2001:db8:2::/112", e.Lift)
 	assert.Empty(t, e.Kernel)
 	assert.Empty(t, e.Notes)
 

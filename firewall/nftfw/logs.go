@@ -149,7 +149,7 @@ func (l *logs) readOnce(ctx context.Context, store logStore, report *Report) err
 
 // count commits offences and the checkpoints after them. The caller holds the lock.
 func (l *logs) count(ctx context.Context, db *evidence.DB, found []ipdb.Offence, checkpoints []ipdb.Checkpoint) (_ evidence.Counted, err error) {
-	b := evidence.Batch{Offences: found, Checkpoints: slices.Clone(checkpoints), Policy: l.policy, Prolonging: l.prolonging, HasFile: l.f.bans.Has}
+	b := evidence.Batch{Offences: found, Checkpoints: slices.Clone(checkpoints), Policy: l.policy, Prolonging: l.prolonging, FileDate: l.f.bans.Date}
 	for _, c := range checkpoints {
 		copies := l.byGlob
 		if logtail.IsJournalPosition(c.Value) {

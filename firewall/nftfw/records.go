@@ -32,6 +32,8 @@ type Record struct {
 	// Until is when the ban expires, unless there is another match. It is zero
 	// without a ban, and with a hand-made file.
 	Until time.Time `json:"until,omitzero"`
+	// Lifted is when its last ban was lifted. It is zero while it is banned, and if that ban ran out.
+	Lifted time.Time `json:"lifted,omitzero"`
 }
 
 // Records returns every record, in order of address. It takes no lock and writes
@@ -85,7 +87,20 @@ func (f *Firewall) merge(ctx context.Context, only []netip.Prefix) ([]Record, er
 			byPrefix[file.Prefix] = f.withFile(byPrefix[file.Prefix], file)
 		}
 	}
-	return slices.SortedFunc(maps.Values(byPrefix), func(a, b Record) int { return a.Prefix.Compare(b.Prefix) }), nil
+	records := slices.SortedFunc(maps.Values(byPrefix), func(a, b Record) int { return a.Prefix.Compare(b.Prefix) })
+	if !slices.ContainsFunc(records, func(r Record) bool { return len(r.Files) == 0 }) {
+		return records, nil
+	}
+	lifts, err := f.records.Lifts(ctx, only...)
+	if err != nil { // the rows and the files are still worth having
+		f.log.WarnContext(ctx, "cannot tell which bans were lifted", "error", err)
+	}
+	for i, r := range records {
+		if len(r.Files) == 0 {
+			records[i].Lifted = lifts[r.Prefix]
+		}
+	}
+	return records, ctx.Err()
 }
 
 func escaped(texts []string) []string {

@@ -59,6 +59,7 @@ type service struct {
 	kernel *kernelSync
 	end    context.CancelCauseFunc
 	behind chan struct{} // see askToCatchUp
+	expiry expiry
 	isUp   bool
 
 	// These are set by start.

@@ -27,7 +27,7 @@ func SSHConnection(value string) (firewall.Connection, bool) {
 	return firewall.Connection{From: from.Unmap(), To: to.Unmap(), Port: uint16(port), Protocol: firewall.TCP}, true
 }
 
-// warnOfShutOut returns what in the directories refuses a connection, or nil.
+// warnOfShutOut returns what in the directories refuses a connection or sends it elsewhere, or nil.
 func (f *Firewall) warnOfShutOut(ctx context.Context, c firewall.Connection) *firewall.Decision {
 	if !c.From.IsValid() || c.From.IsLoopback() {
 		return nil
@@ -36,8 +36,8 @@ func (f *Firewall) warnOfShutOut(ctx context.Context, c firewall.Connection) *fi
 	if files == nil {
 		return nil
 	}
-	d := files.Explain(c)
-	if d.Action != firewall.Drop && d.Action != firewall.Reject {
+	d := f.in.ShutsOut(c, files.Explain)
+	if d == nil {
 		return nil
 	}
 	message := "this load shuts out the ssh connection that it is run from"
@@ -45,5 +45,5 @@ func (f *Firewall) warnOfShutOut(ctx context.Context, c firewall.Connection) *fi
 		message = "this load may shut out the ssh connection that it is run from"
 	}
 	f.log.WarnContext(ctx, message, "from", c.From.String(), "port", c.Port, "by", d.Origin.String())
-	return &d
+	return d
 }

@@ -13,7 +13,6 @@ import (
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/firewall/nftfw/internal/banfiles"
 	"github.com/nftward/nftward/firewall/nftfw/internal/evidence"
-	"github.com/nftward/nftward/firewall/ruledir"
 	"github.com/nftward/nftward/internal/backoff"
 	"github.com/nftward/nftward/scheduler"
 )
@@ -21,11 +20,15 @@ import (
 // round is how often the service looks around, and retries what has failed.
 const round = 5 * time.Second
 
+// often returns how often to look for what lasts so long.
+func often(expiry, longest time.Duration) time.Duration {
+	return min(max(expiry/10, time.Second), longest)
+}
+
 // keepUp does the service's periodic work.
 func (s *service) keepUp(ctx context.Context) {
 	const window = evidence.IncidentWindow
 	c := &s.f.config
-	often := func(expiry, longest time.Duration) time.Duration { return min(max(expiry/10, time.Second), longest) }
 	job := func(name string, atStart bool, every time.Duration, do work) scheduler.Job {
 		return scheduler.Job{Name: name, AtStart: atStart, Every: every, Do: func(ctx context.Context, _ scheduler.Trigger) error {
 			for delay := (backoff.Delay{Min: round, Max: min(every, window)}); ctx.Err() == nil; delay.Wait(ctx) {
@@ -41,7 +44,7 @@ func (s *service) keepUp(ctx context.Context) {
 	seen := s.neverAtStart
 	_ = scheduler.Run(ctx, []scheduler.Job{ // without paths it cannot fail
 		job("logins", true, often(c.WhitelistExpiry, time.Minute), s.scanLogins),
-		job(topicExpiry, true, often(c.ExpireAfter, window), s.expire),
+		job(topicExpiry, true, s.expiryInterval(), s.expire),
 		job("sync check", false, window, s.syncCheck),
 		job("tidy", true, day, s.tidy),
 		job("trim", false, window, s.trim),
@@ -72,19 +75,6 @@ func (s *service) scanLogins(ctx context.Context) error {
 	})
 	s.status.note(ctx, slices.Concat(result.Problems, result.Notes))
 	return err
-}
-
-func (s *service) expire(ctx context.Context) error {
-	if s.f.dir.Disabled(firewall.Blacklist) {
-		return nil
-	}
-	defer s.kernel.garbage.Store(true)
-	now := s.trustedNow(ctx)
-	due, err := s.f.dueBans(s.never, now)
-	return errors.Join(err, inTurns(ctx, s.f, due, func(part []ruledir.ListFile) error {
-		_, err := s.f.bans.End(ctx, part, now) // the watch on blacklist.d loads it
-		return err
-	}))
 }
 
 func (s *service) syncCheck(ctx context.Context) error {
@@ -147,6 +137,9 @@ func (s *service) lookAround(ctx context.Context, seen *neverBanState) {
 		}
 	} else if never, _ := s.f.exempt.neverBan(); never != nil {
 		s.end(errRestart)
+	}
+	if err := s.expireOnTime(ctx); err != nil {
+		s.status.set(ctx, topicExpiry, err)
 	}
 	var feeds Problems
 	for _, one := range s.settings.feeds {

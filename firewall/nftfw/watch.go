@@ -76,6 +76,7 @@ func (s *service) filesChanged(ctx context.Context, trigger scheduler.Trigger) e
 	})
 	return cmp.Or(err, inTurns(ctx, s.f, bans, func(names []string) error {
 		s.kernel.bansChanged(ctx, names)
+		s.noticeShortBans(names)
 		return nil
 	}))
 }

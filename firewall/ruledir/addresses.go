@@ -36,12 +36,14 @@ type addressLine struct {
 
 // ruleContent is what a rule file holds.
 type ruleContent struct {
-	addresses       []addressLine
-	everyone        bool // the word "all"
-	hostNames       int
-	unanswered      bool // DNS gave no answer for a name, not even that there is no such host
-	onlyComments    []comment
-	problems        Problems
+	addresses    []addressLine
+	everyone     bool // the word "all"
+	hostNames    int
+	unanswered   bool // DNS gave no answer for a name, not even that there is no such host
+	options      ruleOptions
+	onlyComments []comment // if nothing but options stands beside them
+	problems     Problems
+	// mistyped are mistakes only in a rule that allows.
 	mistyped, notes diag.Collector
 }
 
@@ -52,13 +54,21 @@ func (r *reader) readAddresses(ctx context.Context, path string) (*ruleContent, 
 	}
 	defer f.Close()
 	c := &ruleContent{mistyped: diag.Collector{File: path}, notes: diag.Collector{File: path}}
-	c.onlyComments, c.problems, err = scanContent(path, f, func(text string, lines *textfile.Scanner) {
+	c.onlyComments, c.problems, err = scanContent(path, f, func(text string, lines *textfile.Scanner) (isEntry bool) {
+		if key, value, isOption := strings.Cut(text, "="); isOption {
+			err := c.options.set(key, value, path, lines.Line(), r.ports)
+			if err != nil {
+				p := unreadable(path, err)
+				lines.Report(p.Cause, p.Remedy)
+			}
+			return err != nil || c.options.namesAddresses()
+		}
 		if len(c.addresses) > maxAddresses {
-			return
+			return true
 		}
 		if strings.EqualFold(text, "all") {
 			c.everyone = true
-			return
+			return true
 		}
 		if p, found := entry.AfterSemicolon(lines.Text()); found {
 			c.notes.Add(lines.Line(), p.Cause, p.Remedy)
@@ -74,14 +84,19 @@ func (r *reader) readAddresses(ctx context.Context, path string) (*ruleContent, 
 				c.addresses = append(c.addresses, addressLine{p, lines.Line()})
 			}
 		}
+		return true
 	})
 	switch {
+	case err != nil:
+		return nil, err
 	case len(c.addresses) > maxAddresses:
 		return nil, Problem{File: path, Cause: "the file has more than 100,000 addresses", Remedy: "use blacknets.d or whitelist.d for long lists"}
 	case c.everyone && len(c.addresses) > 0:
 		return nil, Problem{File: path, Line: c.addresses[0].line, Cause: `the file has both "all" and addresses`, Remedy: "remove one or the other"}
+	case c.everyone && c.options.namesAddresses():
+		return nil, Problem{File: path, Cause: `the file has both "all" and a list or countries`, Remedy: "remove one or the other"}
 	}
-	return c, err
+	return c, r.readNamed(ctx, path, c)
 }
 
 func (c *ruleContent) checkHostBits(item string, line int) {
@@ -161,16 +176,22 @@ func (c *ruleContent) prefixes() (prefixes []netip.Prefix) {
 	return slices.Compact(prefixes)
 }
 
-// commentProblems judges a file that holds only comments. If it allows, that is
-// always a mistake. If it blocks, it is one only where an address was commented
-// out, for the rule would then block everyone.
+var commentedOutOption = regexp.MustCompile(`(?i)^[#;\s]*(list|countries)\s*=`)
+
+// commentProblems judges a file that says only in comments whom it is for. If it
+// allows and has no options, that is always a mistake. Otherwise it is one only where
+// addresses were commented out, for the rule would then be for everyone.
 func (c *ruleContent) commentProblems(path string, allows bool) Problems {
 	for _, comment := range c.onlyComments {
 		_, err := blacknets.ParseEntry(comment.firstWord)
 		isName := hostName.MatchString(comment.firstWord) && strings.Contains(strings.TrimSuffix(comment.firstWord, "."), ".")
-		if allows || err == nil || isName {
+		if allows && c.options.lines == nil || err == nil || isName || commentedOutOption.MatchString(comment.text) {
+			holds := "only comments"
+			if c.options.lines != nil {
+				holds = "addresses only in comments"
+			}
 			return Problems{{
-				File: path, Line: comment.line, Cause: "the file holds only comments, so it is unclear whom the rule is for",
+				File: path, Line: comment.line, Cause: "the file holds " + holds + ", so it is unclear whom the rule is for",
 				Remedy: `add addresses, or the line "all" for everyone, or delete the file`,
 			}}
 		}

@@ -91,6 +91,8 @@ func (d *Dir) WriteAuto(s firewall.Section, entries ...firewall.Entry) error {
 	for _, e := range entries {
 		if !e.Prefix.IsValid() {
 			return errors.New("an entry has an invalid prefix")
+		} else if e.Ports.IsNone() {
+			return errors.New("an entry has no ports, which a file cannot say")
 		}
 		files[AutoName(e.Prefix)] = e.Ports
 	}

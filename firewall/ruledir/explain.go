@@ -10,13 +10,12 @@ import (
 // Explain is [firewall.Ruleset.Explain], and also finds the line of a rule file
 // or .nets file that names the address. It needs a Result with all sections.
 //
-// To learn whether a load would shut out an ssh client, explain its connection
-// and see whether the Action is Accept.
+// To learn whether a load would shut out an ssh client, give it to ShutsOut in package install.
 func (r *Result) Explain(c firewall.Connection) firewall.Decision {
 	d := r.Ruleset.Explain(c)
 	from := c.From.Unmap().WithZone("")
 	switch d.Section {
-	case firewall.Incoming:
+	case firewall.Incoming, 0: // a port forward is in no section
 		lines := r.addresses[d.Origin.File]
 		if i := slices.IndexFunc(lines, func(a addressLine) bool { return a.prefix.Contains(from) }); i >= 0 {
 			d.Origin.Line = lines[i].line

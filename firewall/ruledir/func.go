@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -22,18 +23,34 @@ type Call struct {
 	Section firewall.Section
 	Table   string
 	// Match has the ports, the addresses or set, the counter, the log prefix and
-	// the origin, but no action. A rule that drops any of the first two applies
-	// to more than its user asked for.
+	// the origin, and any protocol and interface, but no action. A rule that drops
+	// one of the conditions applies to more than its user asked for.
 	Match firewall.Rule
 }
 
 // findRule returns the script or function of a name, or nil.
-func (r *reader) findRule(ctx context.Context, name string) Func {
+//
+// A script is not told of a file's options, and would ignore them. So for a file with
+// options, a function stands in for one that came in rule.d, and any other fails.
+func (r *reader) findRule(ctx context.Context, name string, options bool) Func {
 	for _, same := range []func(a, b string) bool{func(a, b string) bool { return a == b }, strings.EqualFold} {
-		if i := slices.IndexFunc(r.base.scripts, func(f file) bool { return same(f.name, name+".sh") }); i >= 0 {
-			return func(c Call) ([]firewall.Rule, error) { return r.dir.runScript(ctx, r.base.scripts[i].path(), c) }
+		i := slices.IndexFunc(r.base.scripts, func(f file) bool { return same(f.name, name+".sh") })
+		if i < 0 {
+			continue
+		}
+		script := r.base.scripts[i]
+		if !options {
+			return func(c Call) ([]firewall.Rule, error) { return r.dir.runScript(ctx, script.path(), c) }
+		} else if filepath.Base(script.dir) == "local.d" || r.findFunc(name) == nil {
+			return func(Call) ([]firewall.Rule, error) {
+				return nil, Problem{Cause: "the script " + script.path() + " cannot obey options", Remedy: "remove the options, or the script"}
+			}
 		}
 	}
+	return r.findFunc(name)
+}
+
+func (r *reader) findFunc(name string) Func {
 	for _, name := range []string{name, strings.ToLower(name)} {
 		if f := r.dir.opts.Funcs[name]; f != nil {
 			return f
@@ -42,9 +59,9 @@ func (r *reader) findRule(ctx context.Context, name string) Func {
 	return r.dir.stockRule(strings.ToLower(name))
 }
 
-func (r *reader) defaultRule(ctx context.Context) (Func, error) {
+func (r *reader) defaultRule(ctx context.Context, options bool) (Func, error) {
 	name := r.dir.settings(r.section).Rule
-	if rule := r.findRule(ctx, name); rule != nil {
+	if rule := r.findRule(ctx, name, options); rule != nil {
 		return rule, nil
 	}
 	return nil, Problem{

@@ -51,7 +51,7 @@ func (r *reader) readEntries(ctx context.Context, files []file, list *firewall.L
 func (r *reader) makeListRules(ctx context.Context, list *firewall.List) error {
 	settings := r.dir.settings(r.section)
 	origin := firewall.Origin{File: r.dir.sectionDir(r.section)}
-	rule, err := r.defaultRule(ctx)
+	rule, err := r.defaultRule(ctx, false)
 	if err != nil {
 		return ruleFailed(origin, err)
 	}

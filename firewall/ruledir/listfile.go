@@ -177,7 +177,7 @@ func (r *reader) readPorts(path string, known map[string]firewall.Ports) (firewa
 // none.
 func (r *reader) parsePortFile(path string, content io.Reader) (firewall.Ports, Problems, error) {
 	var found []firewall.Ports
-	comments, problems, err := scanContent(path, content, func(text string, lines *textfile.Scanner) {
+	comments, problems, err := scanContent(path, content, func(text string, lines *textfile.Scanner) bool {
 		ports, errs := r.ports.parseLine(text)
 		if len(ports)+len(errs) == 0 {
 			lines.Report("the line names no port", "remove it")
@@ -187,8 +187,9 @@ func (r *reader) parsePortFile(path string, content io.Reader) (firewall.Ports, 
 		}
 		// Merging now and then bounds the memory that a huge file can take.
 		if found = append(found, ports...); len(found) > 1<<16 {
-			found = append(found[:0], found[0].Union(found[1:]...))
+			found = append(found[:0], firewall.NoPorts().Union(found...))
 		}
+		return true
 	})
 	if r.listAllows() {
 		problems = append(problems, r.commentedOutPorts(path, comments)...)

@@ -131,6 +131,7 @@ type reader struct {
 	ports   *portParser
 	only    netip.Addr // if valid, list files for other addresses are skipped
 	stamp   stamp
+	named   []file   // those in stamp.Named, as they were before they were read
 	faults  Problems // those that make the section unusable
 }
 
@@ -139,7 +140,7 @@ func (r *reader) readIfChanged(ctx context.Context, old stamp) error {
 	if err != nil {
 		return err
 	}
-	if old.Sum == sum && !old.HasHostNames {
+	if old.matches(sum) && !old.HasHostNames {
 		r.stamp = old
 		return nil
 	}

@@ -37,25 +37,23 @@ func (r *reader) readRuleFiles(ctx context.Context, files []file) (rules []firew
 }
 
 func (r *reader) readRuleFile(ctx context.Context, path, name string) []firewall.Rule {
-	settings := r.dir.settings(r.section)
-	match := firewall.Rule{Counter: settings.Counter, Log: settings.Log, Origin: firewall.Origin{File: path}}
-	rule, err := r.ruleForName(ctx, name, &match)
-	if err != nil {
-		r.report(true, ruleFailed(match.Origin, err))
-		return nil
-	}
 	content, err := r.readAddresses(ctx, path)
 	if err != nil {
 		r.report(true, unreadable(path, err))
 		return nil
 	}
 	r.result.addresses[path] = content.addresses
+	o, settings := &content.options, r.dir.settings(r.section)
+	match := firewall.Rule{
+		Protocol: o.protocol, Interface: o.iface, Unconditional: true, // the file's name says that it means it
+		Counter: settings.Counter, Log: settings.Log, Origin: firewall.Origin{File: path},
+	}
 	if r.section == firewall.Outgoing {
 		match.To = content.prefixes()
 	} else {
 		match.From = content.prefixes()
 	}
-	rules, err := r.apply(rule, match)
+	rules, err := r.rulesFor(ctx, name, o, &match)
 	if err != nil {
 		r.report(true, ruleFailed(match.Origin, err))
 		return nil
@@ -69,30 +67,54 @@ func (r *reader) readRuleFile(ctx context.Context, path, name string) []firewall
 	r.note(content.notes.Problems()...)
 	// An outage of DNS, as at every boot, is no reason to load a block without its hosts.
 	r.report(allows || content.unanswered, problems...)
-	if len(problems) > 0 && len(content.addresses) == 0 && !content.everyone {
+	switch nobody := len(content.addresses) == 0 && !content.everyone; {
+	case nobody && len(problems) > 0:
 		return nil
+	case nobody && o.namesAddresses():
+		empty := Problem{File: path, Line: o.lines["list"], Cause: "the list is empty, so the rule is for nobody", Remedy: "add addresses, or delete the rule"}
+		if allows && slices.ContainsFunc(rules, func(rule firewall.Rule) bool { return rule.Action == firewall.Reject }) {
+			r.report(true, empty) // leaving it out would lift what it blocks
+		}
+		r.note(empty)
+		return nil
+	case o.lines["forward"] != 0:
+		r.addForward(o, match)
 	}
 	return rules
 }
 
-// ruleForName returns the rule that a file's name asks for, and sets the match's
-// ports if the name gives any.
-func (r *reader) ruleForName(ctx context.Context, name string, match *firewall.Rule) (Func, error) {
-	if rule := r.findRule(ctx, name); rule != nil {
-		return rule, nil
+// rulesFor returns the rules that a file's name and options ask for, which for a
+// forward are none. It sets the match's ports if the name gives any.
+func (r *reader) rulesFor(ctx context.Context, name string, o *ruleOptions, match *firewall.Rule) ([]firewall.Rule, error) {
+	ports, portsErr := r.ports.parse(name)
+	if line := o.lines["forward"]; line != 0 {
+		if match.Ports = ports; portsErr != nil || ports.IsAll() || r.section != firewall.Incoming {
+			return nil, Problem{Line: line, Cause: "only a port of this host can be forwarded", Remedy: "put the file in incoming.d, and name it like 30-8443"}
+		}
+		return nil, nil
 	}
-	ports, err := r.ports.parse(name)
-	if err != nil || ports.IsAll() {
-		if _, err := r.ports.services(); err != nil {
+	rule := r.findRule(ctx, name, o.lines != nil)
+	if rule == nil {
+		if portsErr != nil || ports.IsAll() {
+			if _, err := r.ports.services(); err != nil {
+				return nil, err
+			}
+			return nil, Problem{
+				Cause:  diag.Quote(name) + " is not a rule, a port or a known service",
+				Remedy: "correct the file's name, or add the script local.d/" + name + ".sh",
+			}
+		}
+		var err error
+		if rule, err = r.defaultRule(ctx, o.lines != nil); err != nil {
 			return nil, err
 		}
-		return nil, Problem{
-			Cause:  diag.Quote(name) + " is not a rule, a port or a known service",
-			Remedy: "correct the file's name, or add the script local.d/" + name + ".sh",
-		}
+		match.Ports = ports
 	}
-	match.Ports = ports
-	return r.defaultRule(ctx)
+	rules, err := r.apply(rule, *match)
+	if err != nil || o.lines == nil {
+		return rules, err
+	}
+	return o.limited(rules, match.Origin.File)
 }
 
 // onlyBlocks reports whether the rules are known to block, and to do no more.

@@ -8,6 +8,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"hash"
 	"maps"
 	"os"
 	"slices"
@@ -19,11 +20,14 @@ import (
 
 // A stamp records what a section was read from, and what was said about it.
 type stamp struct {
-	Version      int      `json:"version"`
-	Sum          string   `json:"sum"`
-	HasHostNames bool     `json:"host_names,omitempty"`
-	Problems     Problems `json:"problems,omitempty"`
-	Notes        Problems `json:"notes,omitempty"`
+	Version      int    `json:"version"`
+	Sum          string `json:"sum"`
+	HasHostNames bool   `json:"host_names,omitempty"`
+	// Named are the lists and databases that rule files name, and NamedSum is their state.
+	Named    []string `json:"named,omitempty"`
+	NamedSum string   `json:"named_sum,omitempty"`
+	Problems Problems `json:"problems,omitempty"`
+	Notes    Problems `json:"notes,omitempty"`
 }
 
 const stampVersion = 1
@@ -43,7 +47,33 @@ func parseStamp(text string) stamp {
 	return s
 }
 
-// Changed reports whether a section's files, the scripts, the options or this
+// matches reports whether a section with this sum, and the files that it names, are as they were.
+func (s stamp) matches(sum string) bool {
+	return s.Sum == sum && (len(s.Named) == 0 || s.NamedSum == sumOfNamed(s.Named))
+}
+
+func sumOfNamed(paths []string) string {
+	var files []file
+	for _, path := range paths {
+		files = append(files, statFile(path))
+	}
+	return sumOf(sha256.New(), files)
+}
+
+// dependOn notes files that are about to be read, outside the section's directories.
+func (r *reader) dependOn(ctx context.Context, named []namedFile) error {
+	var files []file
+	for _, f := range named {
+		files = append(files, statFile(f.path))
+		r.stamp.Named = append(r.stamp.Named, f.path)
+	}
+	if r.named = append(r.named, files...); len(files) > 0 {
+		r.stamp.NamedSum = sumOf(sha256.New(), r.named)
+	}
+	return settle(ctx, files)
+}
+
+// Changed reports whether a section's files, those that they name, the scripts, the options or this
 // program differ from what they were at a stamp from [Result]. It reads no file
 // of the section.
 func (d *Dir) Changed(s firewall.Section, stamp string) (bool, error) {
@@ -56,7 +86,7 @@ func (d *Dir) Changed(s firewall.Section, stamp string) (bool, error) {
 		return true, err
 	}
 	_, sum, err := base.section(s)
-	return err != nil || sum != parseStamp(stamp).Sum, err
+	return err != nil || !parseStamp(stamp).matches(sum), err
 }
 
 // A survey is the state of what all sections depend on.
@@ -104,8 +134,13 @@ func (v *survey) section(s firewall.Section) (files []file, sum string, err erro
 		v.host = opts.Host()
 		fmt.Fprint(h, v.host.NeverBlock, v.host.Networks)
 	}
+	return files, sumOf(h, v.shared, files), nil
+}
+
+// sumOf adds what stat says of files to a hash, and returns it.
+func sumOf(h hash.Hash, groups ...[]file) string {
 	var record []byte
-	for _, group := range [][]file{v.shared, files} {
+	for _, group := range groups {
 		for _, f := range group {
 			record = append(append(append(record[:0], f.dir...), f.name...), 0)
 			for _, n := range [...]uint64{f.size, f.inode, uint64(f.mtime), uint64(f.ctime)} {
@@ -114,7 +149,7 @@ func (v *survey) section(s firewall.Section) (files []file, sum string, err erro
 			h.Write(record)
 		}
 	}
-	return files, hex.EncodeToString(h.Sum(nil)[:16]), nil
+	return hex.EncodeToString(h.Sum(nil)[:16])
 }
 
 // listSection returns the files of all the section's directories, by name.

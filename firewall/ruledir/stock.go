@@ -121,7 +121,10 @@ func (d *Dir) ftpPassive(c Call) ([]firewall.Rule, error) {
 	}
 	defer f.Close()
 	var bounds []string
-	_, _, err = scanContent(path, f, func(text string, _ *textfile.Scanner) { bounds = append(bounds, textfile.Fields(text)...) })
+	_, _, err = scanContent(path, f, func(text string, _ *textfile.Scanner) bool {
+		bounds = append(bounds, textfile.Fields(text)...)
+		return true
+	})
 	ports, parseErr := firewall.ParsePorts(strings.Join(bounds, "-"))
 	if err != nil || parseErr != nil || ports.IsAll() {
 		return nil, failed("does not hold a first and a last port")

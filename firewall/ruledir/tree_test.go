@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -81,14 +82,16 @@ func (tr tree) relative(path string) string {
 	return filepath.ToSlash(strings.ReplaceAll(path, tr.path+string(filepath.Separator), ""))
 }
 
-// statements returns a section's nft text without comments and flushes.
+var namedCounter = regexp.MustCompile(` counter name "\w+"`)
+
+// statements returns a section's nft text without comments, flushes and named counters.
 func statements(tb testing.TB, res *ruledir.Result, s firewall.Section) (lines []string) {
 	tb.Helper()
 	rendered, err := res.Ruleset.Render(s)
 	require.NoError(tb, err)
 	for line := range strings.Lines(string(rendered.Parts[0].Rules.Text)) {
-		if line[0] != '#' && !strings.HasPrefix(line, "flush") {
-			lines = append(lines, strings.TrimSpace(line))
+		if line[0] != '#' && !strings.HasPrefix(line, "flush") && !strings.HasPrefix(line, "add counter") {
+			lines = append(lines, strings.TrimSpace(namedCounter.ReplaceAllString(line, "")))
 		}
 	}
 	return lines

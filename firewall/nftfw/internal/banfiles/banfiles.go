@@ -36,7 +36,7 @@ type Counts struct{ Bans, Lifts, Expired atomic.Uint64 }
 type Ban struct {
 	Prefix netip.Prefix
 	Ports  firewall.Ports
-	Date   time.Time // of the latest match; the file expires by it
+	Date   time.Time // ExpireAfter before its end: as a rule, that of the latest match
 }
 
 // A Lift ends a ban that has no file yet, or whose file is not newer than Date.
@@ -68,12 +68,21 @@ func (d *Dir) Path(name string) string {
 
 // Has reports whether a prefix has an .auto file, or is about to get one.
 func (d *Dir) Has(p netip.Prefix) bool {
+	_, has := d.Date(p)
+	return has
+}
+
+// Date returns that of such a file.
+func (d *Dir) Date(p netip.Prefix) (time.Time, bool) {
 	name := ruledir.AutoName(p)
-	if _, waits := d.Unwritten(name); waits {
-		return true
+	if b, waits := d.Unwritten(name); waits {
+		return b.Date, true
 	}
-	_, err := os.Lstat(d.Path(name))
-	return err == nil
+	info, err := os.Lstat(d.Path(name))
+	if err != nil {
+		return time.Time{}, false
+	}
+	return info.ModTime(), true
 }
 
 // Listed returns the prefixes that have a file of any kind.
@@ -86,14 +95,20 @@ func (d *Dir) Listed() (map[netip.Prefix]bool, error) {
 	return listed, err
 }
 
-// Remove removes the .auto files of exactly these prefixes, however they are spelt.
-func (d *Dir) Remove(ctx context.Context, prefixes []netip.Prefix) error {
+// Remove removes the .auto files of exactly these prefixes, however they are spelt,
+// and returns those that had one.
+func (d *Dir) Remove(ctx context.Context, prefixes []netip.Prefix) (had []netip.Prefix, _ error) {
 	for _, p := range prefixes {
-		d.forget(ruledir.AutoName(p))
+		if d.forget(ruledir.AutoName(p)) {
+			had = append(had, p)
+		}
 	}
 	removed, err := d.Rules.RemoveAuto(firewall.Blacklist, prefixes...)
 	d.lifted(ctx, removed)
-	return err
+	for _, file := range removed {
+		had = append(had, file.Prefix)
+	}
+	return had, err
 }
 
 // RemoveLifted returns the names of the files that it removed. It does not list the directory.
@@ -104,7 +119,8 @@ func (d *Dir) RemoveLifted(ctx context.Context, lifts []Lift) (names []string, _
 		if d.forget(name) {
 			names = append(names, name)
 		}
-		if info, err := os.Stat(d.Path(name)); err == nil && !info.ModTime().After(lift.Date) {
+		// A date ahead is that of a ban for a set time, and does not say when it began.
+		if info, err := os.Stat(d.Path(name)); err == nil && (!info.ModTime().After(lift.Date) || !lift.Date.IsZero() && info.ModTime().After(d.Now())) {
 			files = append(files, ruledir.ListFile{Name: info.Name(), Prefix: lift.Prefix, Auto: true, Modified: info.ModTime()})
 		}
 	}
@@ -125,11 +141,12 @@ func (d *Dir) lifted(ctx context.Context, removed []ruledir.ListFile) (names []s
 func (d *Dir) Due(at time.Time, exempt func(netip.Prefix) bool) ([]ruledir.ListFile, error) {
 	files, err := d.Rules.ListFiles(firewall.Blacklist)
 	return slices.DeleteFunc(files, func(file ruledir.ListFile) bool {
-		return !file.Auto || !d.hasRunOut(file, at) && !exempt(file.Prefix)
+		return !file.Auto || !d.HasRunOut(file, at) && !exempt(file.Prefix)
 	}), err
 }
 
-func (d *Dir) hasRunOut(file ruledir.ListFile, at time.Time) bool {
+// HasRunOut reports whether a file's time was up at a moment.
+func (d *Dir) HasRunOut(file ruledir.ListFile, at time.Time) bool {
 	return file.Modified.Before(at.Add(-d.ExpireAfter))
 }
 
@@ -138,7 +155,7 @@ func (d *Dir) End(ctx context.Context, due []ruledir.ListFile, at time.Time) (en
 	removed, err := d.Rules.RemoveListed(firewall.Blacklist, due)
 	for _, file := range removed {
 		ended = append(ended, file.Prefix)
-		if d.hasRunOut(file, at) {
+		if d.HasRunOut(file, at) {
 			d.Counts.Expired.Add(1)
 			d.Logger.InfoContext(ctx, "expired", "address", Address(file.Prefix))
 		} else {

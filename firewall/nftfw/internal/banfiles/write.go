@@ -109,7 +109,7 @@ func (s *Staged) Publish() error {
 	now := s.dir.Now()
 	for _, name := range done {
 		s.dir.forget(name)
-		if date := s.bans[name].Date; now.Sub(date) > time.Minute {
+		if date := s.bans[name].Date; now.Sub(date).Abs() > time.Minute {
 			err = errors.Join(err, os.Chtimes(s.dir.Path(name), date, date))
 		}
 	}

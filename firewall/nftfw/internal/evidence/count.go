@@ -6,6 +6,7 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/nftward/nftward/internal/reserved"
 	"github.com/nftward/nftward/ipdb"
@@ -19,8 +20,9 @@ type Batch struct {
 	// Prolonging has the labels whose matches add nothing to a count.
 	Prolonging map[string]bool
 	// Exempt reports whether a prefix holds an address that is never banned, and
-	// HasFile whether it is banned. They are not called without offences.
-	Exempt, HasFile func(netip.Prefix) bool
+	// FileDate whether it is banned. They are not called without offences.
+	Exempt   func(netip.Prefix) bool
+	FileDate func(netip.Prefix) (time.Time, bool)
 }
 
 // Counted is what became of a batch's matches.
@@ -45,7 +47,7 @@ func (db *DB) Count(ctx context.Context, b Batch) (counted Counted, _ error) {
 		// Offences that differ only in their lines make one verdict.
 		if o != last {
 			last = o
-			verdicts, bannable = b.appendVerdict(verdicts, o, count)
+			verdicts, bannable = db.appendVerdict(ctx, &b, verdicts, o, count)
 		}
 		if !bannable {
 			counted.Exempted += count
@@ -82,7 +84,7 @@ func (db *DB) Count(ctx context.Context, b Batch) (counted Counted, _ error) {
 }
 
 // appendVerdict reports whether the offender can be banned. The verdict will weigh at least count.
-func (b *Batch) appendVerdict(verdicts []ipdb.Verdict, o ipdb.Offence, count int) ([]ipdb.Verdict, bool) {
+func (db *DB) appendVerdict(ctx context.Context, b *Batch, verdicts []ipdb.Verdict, o ipdb.Offence, count int) ([]ipdb.Verdict, bool) {
 	v, ok := b.Policy.Judge(o)
 	if ok {
 		v.Key.Prefix, ok = reserved.Narrow(v.Key.Prefix, o.Addr, b.Exempt)
@@ -90,11 +92,26 @@ func (b *Batch) appendVerdict(verdicts []ipdb.Verdict, o ipdb.Offence, count int
 	if !ok {
 		return verdicts, false
 	}
-	// Any match prolongs a ban, however that began.
-	if bansAnyway := v.Terms.Limit > 0 && count >= v.Terms.Limit; !bansAnyway && b.HasFile(v.Key.Prefix) {
+	if bansAnyway := v.Terms.Limit > 0 && count >= v.Terms.Limit; !bansAnyway && db.prolongs(ctx, b, v.Key, o.Time) {
 		v.Terms.Limit = 1
 	}
 	return append(verdicts, v), true
+}
+
+// prolongs reports whether a key has a ban that any match prolongs: one that is not for a set time.
+func (db *DB) prolongs(ctx context.Context, b *Batch, key ipdb.Key, now time.Time) bool {
+	date, banned := b.FileDate(key.Prefix)
+	// The files of a flood are fresh, and so cost no query.
+	if !banned || now.Sub(date).Abs() < 2*time.Minute {
+		return banned
+	}
+	record, err := db.store.Get(ctx, key) // the commit reports a failure
+	return err != nil || !db.isTimed(&record)
+}
+
+// isTimed reports whether a record's own ban has another length than the usual one.
+func (db *DB) isTimed(r *ipdb.Record) bool {
+	return r.Own.BanFor != 0 && r.Own.BanFor != db.opts.Terms.Ban && r.Own.BanAt.After(latest(r, liftedAt))
 }
 
 // putUpdatesLast lets an update find the record that an offence makes. It keeps
@@ -123,9 +140,12 @@ func putUpdatesLast(verdicts []ipdb.Verdict) {
 	})
 }
 
-// Edit applies a person's verdict to each prefix. It sets the verdict's key, incident and terms.
+// Edit applies a person's verdict to each prefix. It sets the verdict's key, incident and
+// terms, except for the length of a ban if that is given.
 func (db *DB) Edit(ctx context.Context, v ipdb.Verdict, prefixes []netip.Prefix) error {
+	length := cmp.Or(v.Terms.Ban, db.opts.Terms.Ban)
 	v.Incident, v.Terms = db.opts.Now().UnixNano(), db.countOnly()
+	v.Terms.Ban = length
 	var batch ipdb.Batch
 	for _, v.Key.Prefix = range prefixes {
 		batch.Verdicts = append(batch.Verdicts, v)

@@ -113,8 +113,13 @@ func (db *DB) Standing(ctx context.Context, rows []Row) (bans []banfiles.Ban, _ 
 		}
 		// An update alone starts no ban, and a lift lasts until an offence bans again.
 		counts := record.Seq == 0 || record.Own.Terms.Limit != 0 && !latest(&record, liftedAt).After(latest(&record, resetAt))
-		if record.Banned(db.opts.Now()) || counts && r.Matches >= db.opts.Terms.Limit {
-			bans = append(bans, banfiles.Ban{Prefix: r.Prefix, Ports: r.BanPorts(), Date: r.Last})
+		date := r.Last
+		ban, banned := record.Ban(db.opts.Now())
+		if banned && db.isTimed(&record) && !ban.Until.IsZero() {
+			date = ban.Until.Add(-db.opts.Terms.Ban)
+		}
+		if banned || counts && r.Matches >= db.opts.Terms.Limit {
+			bans = append(bans, banfiles.Ban{Prefix: r.Prefix, Ports: r.BanPorts(), Date: date})
 		}
 	}
 	return bans, nil

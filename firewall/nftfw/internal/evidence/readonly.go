@@ -1,6 +1,7 @@
 package evidence
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -35,6 +36,28 @@ func (dir Reader) Rows(ctx context.Context, prefixes ...netip.Prefix) (rows []Ro
 		return err
 	})
 	return rows, err
+}
+
+// Lifts returns when the last bans of these prefixes, or for none of all, were lifted, if they were.
+func (dir Reader) Lifts(ctx context.Context, prefixes ...netip.Prefix) (map[netip.Prefix]time.Time, error) {
+	lifts := map[netip.Prefix]time.Time{}
+	add := func(r ipdb.Record, err error) error {
+		if at := latest(&r, liftedAt); r.Key.Scope == (ipdb.Scope{}) && at.After(latest(&r, resetAt)) && !r.Own.BanAt.After(at) {
+			lifts[r.Key.Prefix] = at
+		}
+		return err
+	}
+	return lifts, dir.WithStore(ctx, func(store ipdb.Store) (err error) {
+		for _, p := range prefixes {
+			err = cmp.Or(err, add(store.Get(ctx, ipdb.Key{Prefix: p})))
+		}
+		if len(prefixes) == 0 {
+			for r, readErr := range ipdb.Records(ctx, store, 0) {
+				err = cmp.Or(err, add(r, readErr))
+			}
+		}
+		return err
+	})
 }
 
 // Lines returns a prefix's last log lines, oldest first.
