@@ -40,11 +40,12 @@ test-release:
 	go mod download
 	go test $(TESTFLAGS) -timeout=30m -tags release ./internal/release
 
-# The long round of internal/faults, in about 20 minutes.
+# The long rounds of internal/faults and of Explain against the kernel, in about 20 minutes.
 SOAKFLAGS = -kills 1000 -load 10m
 soak:
 	@scripts/install-packages nftables
 	go test ./internal/faults -v -count=1 -timeout 1h -run 'Killed|Load' $(SOAKFLAGS)
+	go test ./firewall -v -count=1 -run ExplainAgrees -probes 10000
 
 # Races the programs against their peers, and rewrites the figures in docs/performance.md.
 ROWS = .

@@ -29,11 +29,15 @@ var shapes = []struct {
 		r.Source, p.Source = nthSource(i), nthSource(i)
 	}},
 	{"mixed", mixed},
-	{"overlapping", func(i int, r *firewall.Rule, p *firewall.PortForward) {
-		if mixed(i, r, p); i == 0 {
-			r.Source, r.Action = benchClient, firewall.Continue
-		}
-	}},
+	// The client also matches a rule of another kind: far from its own, or close to it.
+	{"two-kinds", func(i int, r *firewall.Rule, p *firewall.PortForward) { mixedWithClient(i, i == 0, r, p) }},
+	{"two-kinds-close", func(i int, r *firewall.Rule, p *firewall.PortForward) { mixedWithClient(i, i%990 == 0, r, p) }},
+}
+
+func mixedWithClient(i int, here bool, r *firewall.Rule, p *firewall.PortForward) {
+	if mixed(i, r, p); here {
+		r.Source, r.Action = benchClient, firewall.Continue
+	}
 }
 
 // mixed alternates rules for a source, for a port, and for both.

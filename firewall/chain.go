@@ -11,6 +11,8 @@ const (
 	longChain = 32
 	// few is the number of steps that cost less to try than to look up.
 	few = 8
+	// stretch is how many steps of alternating kinds a packet may have to try in turn.
+	stretch = 64
 	// maxDepth leaves half of the kernel's 16 nested jumps to the template.
 	maxDepth = 7
 )
@@ -121,12 +123,19 @@ func (w *chainWriter) writeRuns(in subchain, steps []step) {
 }
 
 // writeKindsApart is for kinds that alternate, as rules for ports and for sources may. A
-// packet that can match only one kind meets that alone. One that can match two meets all.
+// packet that can match only one kind meets that alone. One that can match two
+// is asked the same for each stretch of the chain, and meets all of a stretch where it does.
 func (w *chainWriter) writeKindsApart(in subchain, steps []step) {
 	origin := steps[0].origin
 	entry := w.newPart(in, origin)
 	all := w.newPart(subchain{depth: entry.depth + 1}, origin)
-	w.writeRuns(all, steps)
+	if in.depth > 0 || len(steps) <= stretch {
+		w.writeRuns(all, steps)
+	} else {
+		for part := range slices.Chunk(steps, stretch) {
+			w.divide(all, part)
+		}
+	}
 	kinds := groupBy(steps, func(i int) key { return steps[i].kind() })
 	goTo := func(kind []step, target subchain) step {
 		guard := union(kind, commonKeys(kind))

@@ -122,18 +122,38 @@ func (m *maker) rule(s firewall.Section, narrow bool) firewall.Rule {
 
 // rules makes a chain that is long enough to be merged and divided, if long is set.
 func (m *maker) rules(s firewall.Section, long bool) (rules []firewall.Rule) {
-	for long && len(rules) < 90 {
+	wide := pick(m, 40, 1000)
+	for length := pick(m, 40, 90, 200); long && len(rules) < length; {
 		// Neighbours without counters and with one action can be merged.
-		action, plain := pick(m, verdicts...), m.oneIn(2)
+		action, plain, oneField := pick(m, verdicts...), m.oneIn(2), sometimes(m, 8, 1+m.IntN(4))
 		for range 1 + m.IntN(12) {
-			r := m.rule(s, !m.oneIn(40))
+			r := m.rule(s, !m.oneIn(wide))
 			if plain {
 				r = firewall.Rule{Ports: r.Ports, Source: r.Source, Destination: r.Destination, SourcePorts: r.SourcePorts, Action: action}
+			}
+			if oneField != 0 {
+				r = m.ruleWithOneField(s, oneField)
 			}
 			rules = append(rules, r)
 		}
 	}
 	return append(rules, several(m, 6, func() firewall.Rule { return m.rule(s, false) })...)
+}
+
+// ruleWithOneField gives the maps of a long chain their rarer keys.
+func (m *maker) ruleWithOneField(s firewall.Section, field int) firewall.Rule {
+	r := firewall.Rule{Protocol: pick(m, firewall.TCP, firewall.UDP), Action: pick(m, verdicts...), Counter: true}
+	switch {
+	case field == 1:
+		r.Destination = firewall.Prefixes(m.prefix(m.family()))
+	case field == 2:
+		r.SourcePorts = firewall.Port(pick(m, someSourcePorts...) + pick[uint16](m, 0, 1, 2, 3))
+	case field == 3 && s == firewall.Forwarding:
+		r.ToZone = m.zone()
+	default:
+		r.Interface = linkName(m.IntN(20))
+	}
+	return r
 }
 
 func (m *maker) list() firewall.List {

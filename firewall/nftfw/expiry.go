@@ -22,7 +22,7 @@ import (
 type expiry struct {
 	mu     sync.Mutex
 	ending []ruledir.ListFile
-	// stale means that such a ban has been made since.
+	// stale means that such a ban may have been made since.
 	stale atomic.Bool
 }
 

@@ -54,7 +54,7 @@ func TestABanForATimeEndsThen(t *testing.T) {
 func TestABanForATimeShortensNoneAndCanGrow(t *testing.T) {
 	l := newLab(t)
 	l.mustLoad()
-	assert.Empty(t, l.banFor(offender4, time.Hour).Notes)
+	assert.NotContains(t, l.banFor(offender4, time.Hour).Notes.Error(), "longer")
 	l.offend(offender4, 1)
 	l.scan()
 	l.requireEnd(offender4, time.Hour)
@@ -76,9 +76,11 @@ func TestTheServiceEndsAShortBanOnTime(t *testing.T) {
 	l.run(RunOptions{})
 	l.offend(offender6, 3)
 	l.awaitBan(offender6)
-	l.banFor(offender4, 2*time.Second)
-	require.True(t, l.inKernel("blacklist", offender4))
-	l.await("the end of the ban", func() bool { return !l.inKernel("blacklist", offender4) })
+	for range 2 { // blacklist.d is new, so the first is found by a listing, and the second by the watch
+		l.banFor(offender4, 2*time.Second)
+		require.True(t, l.inKernel("blacklist", offender4))
+		l.await("the end of the ban", func() bool { return !l.inKernel("blacklist", offender4) })
+	}
 	assert.True(t, l.inKernel("blacklist", offender6))
 }
 

@@ -67,6 +67,9 @@ func (s *service) filesChanged(ctx context.Context, trigger scheduler.Trigger) e
 			s.end(errRestart)
 			return nil
 		}
+		if trigger.Rescan {
+			s.expiry.stale.Store(true)
+		}
 		for _, list := range lists() {
 			if trigger.Rescan || list != firewall.Blacklist && len(in(s.f.sectionDir(list))) > 0 {
 				s.kernel.loadList(ctx, list)
