@@ -64,7 +64,7 @@ func largeRouter(n int, shape func(int, *firewall.Rule, *firewall.PortForward)) 
 		r := firewall.Rule{FromZone: "wan", Protocol: firewall.TCP, Ports: firewall.Port(open), Action: firewall.Accept}
 		p := firewall.PortForward{
 			FromZone: "wan", Protocol: firewall.TCP, Ports: firewall.Port(forwarded),
-			ToZone: "lan", To: linkAddr(firewall.IPv4, 1, 2), ToPort: uint16(30000 + 2*i), Hairpin: []string{"lan"},
+			ToZone: "lan", To: linkAddr(firewall.IPv4, 1, 2), ToPort: open, Hairpin: []string{"lan"},
 		}
 		if shape(i, &r, &p); i == n-1 {
 			r.Ports, r.Source, r.Action, p.Source = firewall.Port(open), benchClient, firewall.Accept, benchClient

@@ -16,15 +16,12 @@ import (
 
 // Render and load an appliance's firewall from Go values.
 func Example() {
-	router, err := firewall.RouterTemplate("eth0", "br0")
-	if err != nil {
-		log.Fatal(err)
-	}
-	support := firewall.Entry{Prefix: netip.MustParsePrefix("192.0.2.0/24"), Ports: firewall.Port(22)}
 	rules := firewall.Ruleset{
-		Template:  router,
-		Whitelist: firewall.List{Entries: []firewall.Entry{support}},
-		Incoming:  []firewall.Rule{{Protocol: firewall.TCP, Ports: firewall.Port(443), Action: firewall.Accept}},
+		Zones: []firewall.Zone{
+			{Name: "wan", Interfaces: []string{"eth0"}, Masquerade: true},
+			{Name: "lan", Interfaces: []string{"br0"}, SkipLists: true, Host: firewall.Accept, To: map[string]firewall.Action{"wan": firewall.Accept}},
+		},
+		Incoming: []firewall.Rule{{Protocol: firewall.TCP, Ports: firewall.Port(443), Action: firewall.Accept}},
 	}
 	rendered, err := rules.Render()
 	if err != nil {
@@ -38,7 +35,7 @@ func Example() {
 	if err := errors.Join(err, in.Close()); err != nil {
 		log.Fatal(err)
 	}
-	fmt.Println("replaced", result.Scope)
+	fmt.Println("replaced", result.Scope, result.Notes)
 }
 
 var (
@@ -55,6 +52,13 @@ func ExampleInstaller_Edit() {
 	edit, ok := index.Add(firewall.Entry{Prefix: netip.MustParsePrefix("192.0.2.7/32")})
 	if !ok || in.Edit(ctx, edit) != nil {
 		fmt.Println("render the blacklist, and load it")
+	}
+}
+
+func ExampleInstaller_ShutsOut() {
+	admin := firewall.Connection{From: netip.MustParseAddr("192.168.1.20"), To: netip.MustParseAddr("192.168.1.1"), Port: 443}
+	if d := in.ShutsOut(admin, rules.Explain); d != nil {
+		fmt.Println("this would lock you out:", d.Origin)
 	}
 }
 
