@@ -230,11 +230,11 @@ func (rs *Ruleset) redirectsLetIn() (steps []step) {
 func (rs *Ruleset) writeNATChains(file *File, t Template) {
 	write := func(value, name, hook string, rules ...string) {
 		c := chain{IPv4, t.Table(), name}
-		text := c.declaration(hook)
+		text := []byte(c.declaration(hook))
 		for _, rule := range rules {
-			text += fmt.Sprintf("add rule %v %s\n", c, rule)
+			text = fmt.Appendf(text, "add rule %v %s\n", c, rule)
 		}
-		file.write(Origin{File: value}, []byte(text))
+		file.write(Origin{File: value}, text)
 	}
 	if len(rs.PortForwards)+len(rs.Redirects) > 0 {
 		write("PortForwards", destinationChain, "type nat hook prerouting priority dstnat")

@@ -96,18 +96,19 @@ var token = regexp.MustCompile(`#.*|"[^"]*"|\\\n|[{};\n]|[^\s{};"#\\]+`)
 func (o *outline) read(f File, table string, foreign bool) {
 	blocks := []place{{}}
 	var words []string
-	braces, number, first := 0, 0, 0 // braces are those inside the last word
+	var set strings.Builder // the word in braces that is being read
+	braces, number, first := 0, 0, 0
 	for line := range bytes.Lines(f.Text) {
 		number++
 		for _, tok := range token.FindAllString(string(line), -1) {
 			switch {
 			case tok[0] == '#' || tok[0] == '\\':
 			case braces > 0 || tok == "{" && !opensBlock(words):
-				if braces == 0 {
-					words = append(words, "")
+				set.WriteString(tok + " ")
+				if braces += strings.Count(tok[:1], "{") - strings.Count(tok[:1], "}"); braces == 0 {
+					words = append(words, set.String())
+					set.Reset()
 				}
-				words[len(words)-1] += tok + " "
-				braces += strings.Count(tok[:1], "{") - strings.Count(tok[:1], "}")
 			case !strings.ContainsAny(tok[:1], "{};\n"):
 				if len(words) == 0 {
 					first = number

@@ -56,7 +56,7 @@ func TestRatesAndForwards(t *testing.T) {
 
 func TestAMistakeInAnOptionStopsTheLoad(t *testing.T) {
 	for text, want := range map[string]string{
-		"protocl = tcp":                         "is not an option",
+		"proto = tcp":                           "is not an option",
 		"protocol = tcp, udp":                   "is not one protocol",
 		"protocol = tcp\nprotocol = udp":        "set twice",
 		"interface =":                           "no interface",

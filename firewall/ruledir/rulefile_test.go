@@ -3,6 +3,7 @@ package ruledir_test
 import (
 	"errors"
 	"os"
+	"regexp"
 	"runtime"
 	"strings"
 	"testing"
@@ -188,8 +189,13 @@ func TestRuleFileStopsGrowingAtItsLimit(t *testing.T) {
 	assert.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(150<<20))
 }
 
+var (
+	optionOrComment = regexp.MustCompile(`.*=.*|[#;].*`)
+	limitedSource   = regexp.MustCompile(`saddr [{:0-9a-f]`)
+)
+
 func FuzzRuleFile(f *testing.F) {
-	for _, seed := range []string{"203.0.113.5 # office", "# x", "office.example,::1", "\xff\xfe1\x00"} {
+	for _, seed := range []string{"203.0.113.5 # office", "# x", "office.example,::1", "\xff\xfe1\x00", "rate = 1/hour\nforward = 10.0.0.2:22\n192.0.2.7"} {
 		f.Add(seed)
 	}
 	tr := newTree(f, nil)
@@ -200,10 +206,16 @@ func FuzzRuleFile(f *testing.F) {
 			require.Nil(t, res)
 			return
 		}
-		_, err = res.Render()
-		require.NoError(t, err)
+		rendered, err := res.Render()
 		plain := strings.ReplaceAll(content, "\x00", "")
-		if res.Ruleset.Incoming[0].From == nil && !strings.Contains(strings.ToLower(plain), "all") {
+		if strings.Contains(plain, "=") { // options may contradict each other, and leave comments free
+			if err != nil {
+				return
+			}
+			plain = optionOrComment.ReplaceAllString(plain, "")
+		}
+		require.NoError(t, err)
+		if text := string(rendered.Parts[0].Rules.Text); strings.Contains(text, "add rule") && !limitedSource.MatchString(text) && !strings.Contains(strings.ToLower(plain), "all") {
 			require.NotRegexp(t, `[!-~]{3}`, plain)
 		}
 	})
