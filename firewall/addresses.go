@@ -21,21 +21,21 @@ type Addresses struct {
 	negated  bool
 }
 
-// Prefixes matches the addresses in these prefixes. With none it matches nothing.
-func Prefixes(prefixes ...netip.Prefix) Addresses {
+// InPrefixes matches the addresses in these prefixes. With none it matches nothing.
+func InPrefixes(prefixes ...netip.Prefix) Addresses {
 	return Addresses{limited: true, prefixes: append([]netip.Prefix{}, prefixes...)}
 }
 
-// AddressSet matches the addresses in a set. A nil or empty one matches nothing.
-func AddressSet(set *netipx.IPSet) Addresses {
+// InSet matches the addresses in a set. A nil or empty one matches nothing.
+func InSet(set *netipx.IPSet) Addresses {
 	if set == nil {
-		return Prefixes()
+		return InPrefixes()
 	}
-	return Prefixes(set.Prefixes()...)
+	return InPrefixes(set.Prefixes()...)
 }
 
-// Named matches the addresses in one of [Ruleset.Sets].
-func Named(name string) Addresses { return Addresses{limited: true, name: name} }
+// InNamedSet matches the addresses in one of [Ruleset.Sets].
+func InNamedSet(name string) Addresses { return Addresses{limited: true, name: name} }
 
 // Not matches what a does not, in both families.
 func (a Addresses) Not() Addresses {
@@ -44,6 +44,10 @@ func (a Addresses) Not() Addresses {
 }
 
 func (a Addresses) isAny() bool { return !a.limited && !a.negated }
+
+func (a Addresses) leavesNothingOut() bool {
+	return a.isAny() || a.negated && a.prefixes != nil && len(a.prefixes) == 0
+}
 
 func (a Addresses) isNamed() bool { return a.limited && a.prefixes == nil }
 

@@ -65,7 +65,7 @@ func (p probe) fate() fate {
 		return fate{Action: p.Action}
 	}
 	f := fate{Action: p.Action, Port: cmp.Or(p.NAT.Port, p.Port)}
-	if !p.Decision.Forwarded {
+	if !p.Forwarded {
 		return f
 	}
 	f.From, f.To, f.Out = cmp.Or(p.NAT.From, p.From), cmp.Or(p.NAT.To, p.To), p.ToInterface
@@ -136,7 +136,7 @@ func (p probe) kind() string {
 	case p.NAT.Masquerade:
 		return "masquerade"
 	}
-	if p.Decision.Forwarded {
+	if p.Forwarded {
 		return "forwarded " + p.Action.String()
 	}
 	return p.Action.String()

@@ -16,7 +16,9 @@ import (
 
 func nthAddr(i int) netip.Addr { return netip.AddrFrom4([4]byte{172, 16, byte(i >> 7), byte(i << 1)}) }
 
-func nthSource(i int) firewall.Addresses { return firewall.Prefixes(netip.PrefixFrom(nthAddr(i), 32)) }
+func nthSource(i int) firewall.Addresses {
+	return firewall.InPrefixes(netip.PrefixFrom(nthAddr(i), 32))
+}
 
 // shapes make the i'th of many rules and forwards. Ports and addresses are not neighbours, so they form no ranges.
 var shapes = []struct {
@@ -50,7 +52,7 @@ func mixed(i int, r *firewall.Rule, p *firewall.PortForward) {
 	}
 }
 
-var benchClient = firewall.Prefixes(netip.PrefixFrom(linkAddr(firewall.IPv4, 0, 2), 32))
+var benchClient = firewall.InPrefixes(netip.PrefixFrom(linkAddr(firewall.IPv4, 0, 2), 32))
 
 // largeRouter has n incoming rules, n forwarding rules and n forwards. The last of each is
 // for the ports that it returns, from benchClient.

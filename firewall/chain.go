@@ -38,7 +38,11 @@ type subchain struct {
 
 // writeAll is for a chain whose rules have their own counters, and may be rearranged.
 func (w *chainWriter) writeAll(steps []step) {
-	nameCounters(w.home, steps)
+	for _, s := range nameCounters(w.home, steps) {
+		for _, f := range w.families {
+			w.file.write(s.origin, fmt.Appendf(nil, "add counter %v %s %s\n", f, w.table, s.counter))
+		}
+	}
 	number(steps)
 	if len(steps) <= longChain {
 		w.write(subchain{name: w.home}, steps...)

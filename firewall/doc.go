@@ -9,7 +9,7 @@
 // With a [Zone] for each network it is a router, and can have a [PortForward].
 //
 // A field of a [Rule] that is left zero matches everything, so compute a
-// condition with [NoPorts], [Prefixes] or [AddressSet], which can match nothing.
+// condition with [NoPorts], [InPrefixes] or [InSet], which can match nothing.
 //
 // [Ruleset.Render] returns text in which every line can be traced to its
 // [Origin], and the sets as data, so that a loader can change elements without

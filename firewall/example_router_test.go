@@ -21,7 +21,7 @@ func homeRouter(country *netipx.IPSet) *firewall.Ruleset {
 			{Name: "guest", Interfaces: []string{"eth2"}, SkipLists: true, Host: reject, To: policies{"wan": accept, "lan": reject}},
 		},
 		Incoming: []firewall.Rule{
-			{FromZone: "wan", Source: firewall.Named("country"), Protocol: firewall.TCP, Ports: firewall.Port(22), Action: accept, Counter: true},
+			{FromZone: "wan", Source: firewall.InNamedSet("country"), Protocol: firewall.TCP, Ports: firewall.Port(22), Action: accept, Counter: true},
 			{FromZone: "guest", Ports: firewall.Port(53, 67, 547), Action: accept}, // DNS and DHCP
 		},
 		// The web server is behind NAT for IPv4, and has an address of its own for IPv6.
@@ -30,7 +30,7 @@ func homeRouter(country *netipx.IPSet) *firewall.Ruleset {
 			ToZone: "lan", To: netip.MustParseAddr("192.168.1.10"), ToPort: 443, Hairpin: []string{"lan"},
 		}},
 		Forwarding: []firewall.Rule{{
-			FromZone: "wan", ToZone: "lan", Destination: firewall.Prefixes(netip.MustParsePrefix("2001:db8:a::10/128")),
+			FromZone: "wan", ToZone: "lan", Destination: firewall.InPrefixes(netip.MustParsePrefix("2001:db8:a::10/128")),
 			Protocol: firewall.TCP, Ports: firewall.Port(443), Action: accept,
 		}},
 	}

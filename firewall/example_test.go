@@ -65,10 +65,10 @@ func ExampleNoPorts() {
 	// 80,443
 }
 
-func ExamplePrefixes() {
+func ExampleInPrefixes() {
 	var admins []netip.Prefix // as From, this would mean everyone
 	rules := firewall.Ruleset{Incoming: []firewall.Rule{
-		{Source: firewall.Prefixes(admins...), Ports: firewall.Port(22), Action: firewall.Accept},
+		{Source: firewall.InPrefixes(admins...), Ports: firewall.Port(22), Action: firewall.Accept},
 	}}
 	fmt.Println(rules.Explain(firewall.Connection{From: netip.MustParseAddr("198.51.100.4"), Port: 22}).Action)
 	// Output: drop

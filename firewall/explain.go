@@ -17,11 +17,11 @@ type Connection struct {
 
 	// SourcePort may be zero for an unknown one from 1024 up.
 	SourcePort uint16 `json:",omitzero"`
-	// Forwarded means that To is not one of the host's addresses.
-	Forwarded bool `json:",omitzero"`
+	// ForOtherHost means that To is not one of the host's addresses.
+	ForOtherHost bool `json:",omitzero"`
 	// ToInterface is the interface that has To or leads to it, if known.
 	ToInterface string `json:",omitzero"`
-	// ReturnInterface is the one that leads to From. Empty means Interface.
+	// ReturnInterface is the one that leads to From, or "(none)". Empty means Interface.
 	ReturnInterface string `json:",omitzero"`
 	// ForwardingOff means that the kernel forwards nothing in the connection's family.
 	ForwardingOff bool `json:",omitzero"`
@@ -40,7 +40,7 @@ type Decision struct {
 	Origin Origin `json:"origin,omitzero"`
 	// Policy means that the policy of one of the template's chains decides.
 	Policy bool `json:"policy,omitempty"`
-	// Uncertain lists what may decide otherwise, and was taken not to apply: raw text of
+	// Uncertain lists what may decide otherwise: raw text of
 	// unknown effect, rules that ask what the Connection does not say, NAT and
 	// included files in the template, and other programs' chains.
 	Uncertain []Origin `json:"uncertain,omitempty"`
@@ -101,7 +101,7 @@ func (m *model) portEdges() []int {
 	for _, c := range m.chains {
 		for _, r := range c.rules {
 			words := slices.DeleteFunc(slices.Clone(r.words), func(w string) bool { return w == "!=" || w == "==" })
-			for _, item := range items(after(words, "dport"), m.variables) {
+			for _, item := range items(after(words, "dport")) {
 				ports, _ := ParsePorts(item) // what cannot be read is uncertain on every port
 				add(ports)
 			}

@@ -176,7 +176,7 @@ func TestShutsOut(t *testing.T) {
 		return firewall.Connection{From: netip.MustParseAddr(from), To: netip.MustParseAddr(to), Port: 22}
 	}
 	by := func(c firewall.Connection) string {
-		if d := h.in.ShutsOut(c, h.rules.Explain); d != nil {
+		if d := h.in.ShutsOut(h.rules, c); d != nil {
 			return d.Origin.File
 		}
 		return ""
@@ -187,6 +187,69 @@ func TestShutsOut(t *testing.T) {
 	assert.Equal(t, "Zones[0].Host Zones[1].Host", by(outside)+" "+by(inside))
 	h.rules.PortForwards[0].Ports = firewall.Port(22)
 	assert.Equal(t, "PortForwards[0]", by(outside), "it would reach another host")
+	h.rules.Redirects = []firewall.Redirect{{FromZone: "wan", Ports: firewall.Port(2222), ToPort: 22}}
+	assert.Empty(t, by(outside), "there is another way in")
+}
+
+func TestRoutingNotes(t *testing.T) {
+	h := newHome(t)
+	causes := func() (all []string) {
+		notes, err := h.in.RoutingNotes(h.rules)
+		require.NoError(t, err)
+		for _, note := range notes {
+			all = append(all, note.File+": "+note.Cause)
+		}
+		return all
+	}
+	assert.Empty(t, causes())
+	h.rules.PortForwards = append(h.rules.PortForwards, h.rules.PortForwards[0])
+	h.rules.PortForwards[0].ToZone, h.rules.PortForwards[1].To = "guest", netip.MustParseAddr("192.168.1.1")
+	require.NoError(t, h.router.Sysctl("net.ipv4.ip_forward", "0"))
+	assert.Equal(t, []string{
+		"Zones: the kernel forwards no IPv4", "PortForwards[0]: 192.168.1.10 is behind eth1, which is not in the zone guest",
+		"PortForwards[1]: 192.168.1.1 is this host itself",
+	}, causes())
+}
+
+func TestARedirectOpensItsPortOnlyToItsOwn(t *testing.T) {
+	h := newHome(t)
+	h.rules.Redirects = []firewall.Redirect{{FromZone: "guest", Ports: firewall.Port(2222), ToPort: 22}}
+	installOn(t, h.in, h.rules)
+	h.router.Nft("table ip other { chain c { type nat hook prerouting priority -100; tcp dport 2200 redirect to :22; }; }")
+	h.guest.Reaches("tcp", "192.168.2.5", "192.168.2.1:2222")
+	h.guest.Blocked("tcp", "192.168.2.5", "192.168.2.1:22")
+	h.wan.Blocked("tcp", "203.0.113.9", "192.0.2.1:2200")
+}
+
+func TestABanMayNameEitherPortOfAForward(t *testing.T) {
+	h := newHome(t)
+	for _, port := range []uint16{8443, 443} {
+		h.rules.Blacklist.Entries = entries(firewall.Port(port), "203.0.113.9/32")
+		installOn(t, h.in, h.rules)
+		h.expect(t, h.wan, "203.0.113.9", "192.0.2.1:8443", firewall.Drop, "blacklist entry 1")
+	}
+}
+
+func TestHeldRulesKeepTheirNamedSets(t *testing.T) {
+	for _, setOnTrial := range []bool{false, true} {
+		h := newHome(t)
+		country := h.rules.Sets["country"]
+		if h.rules.PortForwards = nil; setOnTrial {
+			h.rules.Sets["spare"] = country
+		}
+		rendered, err := h.rules.Render()
+		require.NoError(t, err)
+		_, err = h.in.Load(t.Context(), rendered, install.LoadOptions{Trial: time.Hour})
+		require.NoError(t, err)
+		require.NoError(t, h.in.Rollback(t.Context()))
+
+		h.rules.Sets = firewall.AddressSets{"renamed": country, "spare": country}
+		h.rules.Incoming[0].Source = firewall.InNamedSet("renamed")
+		h.rules.Blacklist.Entries = entries(firewall.Ports{}, "203.0.113.9/32")
+		assert.Contains(t, installOn(t, h.in, h.rules).Held, "incoming")
+		h.wan.Reaches("tcp", "198.51.100.4", "192.0.2.1:22")
+		h.wan.Blocked("tcp", "203.0.113.9", "192.0.2.1:8443")
+	}
 }
 
 func TestOtherProgramsTablesAreUncertain(t *testing.T) {
@@ -203,6 +266,8 @@ func TestOtherProgramsTablesAreUncertain(t *testing.T) {
 	assert.Equal(t, []firewall.Origin{{File: "chain in of table inet guard"}}, h.explain(t, "192.168.2.5", "192.168.2.1:53").Uncertain)
 	assert.Empty(t, h.explain(t, "203.0.113.9", "192.0.2.1:53").Uncertain, "it is blocked either way")
 	assert.Empty(t, h.explain(t, "198.51.100.4", "192.0.2.1:22").Uncertain)
+	h.router.Nft("table ip nftfw { chain added { type filter hook input priority 5; tcp dport 22 drop; }; }")
+	assert.Equal(t, []firewall.Origin{{File: "chain added of table ip nftfw"}}, h.explain(t, "198.51.100.4", "192.0.2.1:22").Uncertain)
 }
 
 func setMTU(t *testing.T, h *nstest.Host, name string, mtu int) {
@@ -251,9 +316,9 @@ func TestEssentialICMPv6GetsThrough(t *testing.T) {
 	}
 }
 
-func TestOverOpenIsForEachSource(t *testing.T) {
+func TestOverConnectionsIsForEachSource(t *testing.T) {
 	h := newHome(t)
-	h.rules.Forwarding = append([]firewall.Rule{{FromZone: "wan", OverOpen: 2, Action: firewall.Reject}}, h.rules.Forwarding...)
+	h.rules.Forwarding = append([]firewall.Rule{{FromZone: "wan", OverConnections: 2, Action: firewall.Reject}}, h.rules.Forwarding...)
 	installOn(t, h.in, h.rules)
 	for from, to := range map[string]string{"203.0.113.9": "192.0.2.1:8443", "2001:db8:2::9": "[2001:db8:a::10]:443"} {
 		first := dial(t, h.wan, "tcp", from, to)

@@ -160,9 +160,9 @@ func (a *Addresses) UnmarshalJSON(data []byte) error {
 	case given.Prefixes != nil && given.Named != nil:
 		return errors.New("addresses have both Prefixes and Named")
 	case j.Named != nil:
-		*a = Named(*j.Named)
+		*a = InNamedSet(*j.Named)
 	case given.Prefixes != nil || given.Named != nil:
-		*a = Prefixes(j.Prefixes...)
+		*a = InPrefixes(j.Prefixes...)
 	default:
 		*a = Addresses{}
 	}

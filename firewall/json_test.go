@@ -41,7 +41,7 @@ func TestJSONRoundTripIsExact(t *testing.T) {
 	require.NoError(t, err)
 	requireRoundTrip(t, &ruleset{
 		Template: latin1, Sets: firewall.AddressSets{}, Blacklist: firewall.List{Rules: []rule{}, Bulk: bulk(t)},
-		Incoming: []rule{{From: []netip.Prefix{}, ICMPTypes: []uint8{}, Ports: firewall.NoPorts(), Source: firewall.Named(""), Destination: firewall.Addresses{}.Not()}},
+		Incoming: []rule{{From: []netip.Prefix{}, ICMPTypes: []uint8{}, Ports: firewall.NoPorts(), Source: firewall.InNamedSet(""), Destination: firewall.Addresses{}.Not()}},
 	})
 }
 
@@ -92,7 +92,7 @@ func TestJSONThatIsRefused(t *testing.T) {
 func TestJSONThatOtherProgramsWrite(t *testing.T) {
 	var r rule
 	require.NoError(t, json.Unmarshal([]byte(`{"Action": 1, "Family": 2, "Source": {"Prefixes": null}}`), &r))
-	assert.Equal(t, rule{Action: firewall.Accept, Family: firewall.IPv6, Source: firewall.Prefixes()}, r)
+	assert.Equal(t, rule{Action: firewall.Accept, Family: firewall.IPv6, Source: firewall.InPrefixes()}, r)
 
 	type settings struct {
 		firewall.Ruleset

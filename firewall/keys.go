@@ -63,9 +63,9 @@ func union(steps []step, keys key) step {
 		case keySourcePorts:
 			u.SourcePorts = NoPorts().Union(sourcePorts...)
 		case keySource:
-			u.Source = Prefixes(from...)
+			u.Source = InPrefixes(from...)
 		case keyDestination:
-			u.Destination = Prefixes(to...)
+			u.Destination = InPrefixes(to...)
 		case keyIn:
 			u.in = slices.Compact(slices.Sorted(slices.Values(in)))
 		case keyOut:

@@ -52,7 +52,7 @@ func commuting(steps []step) int {
 
 // isPlain reports whether the step ends the chain for all that its fields match.
 func (s *step) isPlain() bool {
-	return s.Action != Continue && s.Raw == "" && s.RawMatch == "" && s.Over == Rate{} && s.OverOpen == 0
+	return s.Action != Continue && s.Raw == "" && s.RawMatch == "" && s.Over == Rate{} && s.OverConnections == 0
 }
 
 // joined makes one step of those that differ only in their ports, sources or destinations.

@@ -27,15 +27,15 @@ func TestWhatIsEmptyMatchesNothing(t *testing.T) {
 			Entries: entries(firewall.NoPorts(), "192.0.2.7/32"), Reserve: []firewall.Ports{firewall.NoPorts()},
 		},
 		Incoming: []rule{
-			{Ports: firewall.NoPorts()}, {SourcePorts: firewall.NoPorts()}, {Source: firewall.AddressSet(none)}, {Source: firewall.AddressSet(bulk(t))},
-			{Source: firewall.Prefixes()}, {Destination: firewall.Prefixes()}, {Source: firewall.Addresses{}.Not()},
+			{Ports: firewall.NoPorts()}, {SourcePorts: firewall.NoPorts()}, {Source: firewall.InSet(none)}, {Source: firewall.InSet(bulk(t))},
+			{Source: firewall.InPrefixes()}, {Destination: firewall.InPrefixes()}, {Source: firewall.Addresses{}.Not()},
 		},
 	}
 	for i := range rs.Incoming {
 		rs.Incoming[i].Action = firewall.Accept
 	}
 	assert.NotContains(t, string(script(t, rs).Text), "add rule")
-	rs.Incoming = append(rs.Incoming, rule{Source: firewall.Named("empty"), Action: firewall.Accept})
+	rs.Incoming = append(rs.Incoming, rule{Source: firewall.InNamedSet("empty"), Action: firewall.Accept})
 	d := rs.Explain(firewall.Connection{From: netip.MustParseAddr("192.0.2.7"), Port: 22})
 	assert.Equal(t, firewall.Drop, d.Action)
 	assert.Empty(t, d.Uncertain)
@@ -67,12 +67,13 @@ func TestAcceptWithoutAConditionDrawsANote(t *testing.T) {
 		"Forwarding[0]: it has no condition, so it accepts everything",
 		"outgoing rule 1: Outgoing[0] has no condition, so it accepts everything",
 	}, notes(t, rs))
+	assert.Len(t, notes(t, &ruleset{Incoming: []rule{{Source: firewall.InSet(nil).Not(), Action: firewall.Accept}}}), 1)
 	r.Unconditional = true
 	assert.Empty(t, notes(t, &ruleset{Incoming: []rule{r}}))
 }
 
 func TestHiddenRules(t *testing.T) {
-	net, host := firewall.Prefixes(prefixes("192.0.2.0/25", "192.0.2.128/25")...), firewall.Prefixes(prefixes("192.0.2.127/32", "192.0.2.128/32")...)
+	net, host := firewall.InPrefixes(prefixes("192.0.2.0/25", "192.0.2.128/25")...), firewall.InPrefixes(prefixes("192.0.2.127/32", "192.0.2.128/32")...)
 	web, tcp := firewall.Port(80, 443), firewall.TCP
 	for name, c := range map[string]struct {
 		first, second rule
@@ -86,9 +87,9 @@ func TestHiddenRules(t *testing.T) {
 		"released field":   {rule{From: prefixes("192.0.2.0/24")}, rule{Source: host}, true},
 		"more addresses":   {rule{Source: host}, rule{Source: net}, false},
 		"negated":          {rule{Source: host.Not()}, rule{Source: net.Not()}, true},
-		"same set":         {rule{Source: firewall.Named("country")}, rule{Source: firewall.Named("country"), Ports: web}, true},
-		"outside the set":  {rule{Source: firewall.Named("country")}, rule{Source: firewall.Named("country").Not()}, false},
-		"a set may grow":   {rule{Source: net}, rule{Source: firewall.Named("country")}, false},
+		"same set":         {rule{Source: firewall.InNamedSet("country")}, rule{Source: firewall.InNamedSet("country"), Ports: web}, true},
+		"outside the set":  {rule{Source: firewall.InNamedSet("country")}, rule{Source: firewall.InNamedSet("country").Not()}, false},
+		"a set may grow":   {rule{Source: net}, rule{Source: firewall.InNamedSet("country")}, false},
 		"wildcard":         {rule{Interface: "eth*"}, rule{FromZone: "lan"}, true},
 		"other zone":       {rule{FromZone: "wan"}, rule{FromZone: "lan"}, false},
 		"one family":       {rule{Family: firewall.IPv4}, rule{Ports: web}, false},
@@ -107,7 +108,7 @@ func TestHiddenRules(t *testing.T) {
 
 	rs := homeRouter(nil)
 	rs.PortForwards = append(rs.PortForwards, rs.PortForwards[0])
-	rs.PortForwards[1].Limit = firewall.Rate{Count: 1, Per: time.Second}
+	rs.PortForwards[1].DropOver = firewall.Rate{Count: 1, Per: time.Second}
 	assert.Equal(t, []string{"PortForwards[1]: it never applies, since PortForwards[0] comes first and takes all that it would"}, notes(t, rs))
 }
 
@@ -122,26 +123,26 @@ func TestMistakesNameTheValue(t *testing.T) {
 		`PortForwards[0]: To has no address`:               func(rs *ruleset) { rs.PortForwards[0].To = netip.Addr{} },
 		`PortForwards[0]: 2001:db8::1 is not an IPv4`:      func(rs *ruleset) { rs.PortForwards[0].To = v6 },
 		`PortForwards[0]: 127.0.0.1 cannot be reached`:     func(rs *ruleset) { rs.PortForwards[0].To = netip.MustParseAddr("127.0.0.1") },
-		`PortForwards[0]: it is limited to IPv6`:           func(rs *ruleset) { rs.PortForwards[0].Source = firewall.Prefixes(netip.PrefixFrom(v6, 128)) },
-		`PortForwards[0]: 192.0.2.1/2 has host bits`:       func(rs *ruleset) { rs.PortForwards[0].Source = firewall.Prefixes(prefixes("192.0.2.1/2")...) },
+		`PortForwards[0]: it is limited to IPv6`:           func(rs *ruleset) { rs.PortForwards[0].Source = firewall.InPrefixes(netip.PrefixFrom(v6, 128)) },
+		`PortForwards[0]: 192.0.2.1/2 has host bits`:       func(rs *ruleset) { rs.PortForwards[0].Source = firewall.InPrefixes(prefixes("192.0.2.1/2")...) },
 		`Redirects[0]: there is no ToPort`:                 func(rs *ruleset) { rs.Redirects = []firewall.Redirect{{FromZone: "lan", Ports: firewall.Port(53)}} },
 		`SourceNAT[0]: As has no address`:                  func(rs *ruleset) { rs.SourceNAT = []firewall.SourceNAT{{ToZone: "wan"}} },
 		`Forwarding[0]: FromZone is "dmz"`:                 func(rs *ruleset) { rs.Forwarding[0].FromZone = "dmz" },
 		`Forwarding[0]: there are no zones`:                func(rs *ruleset) { *rs = ruleset{Forwarding: []rule{{Action: firewall.Drop}}} },
 		`Forwarding[0]: 192.0.2.1/2 has host bits`: func(rs *ruleset) {
-			rs.Forwarding[0] = rule{Source: firewall.Prefixes(prefixes("192.0.2.1/2")...).Not(), Action: firewall.Drop}
+			rs.Forwarding[0] = rule{Source: firewall.InPrefixes(prefixes("192.0.2.1/2")...).Not(), Action: firewall.Drop}
 		},
-		`incoming rule 1: "country" names no set`:           func(rs *ruleset) { rs.Sets = nil },
-		`incoming rule 1: a packet for the host has no ToZ`: func(rs *ruleset) { rs.Incoming[0].ToZone = "lan" },
-		`incoming rule 1: the rule has both From and Sourc`: func(rs *ruleset) { rs.Incoming[0].From = prefixes("192.0.2.0/24") },
-		`Sets: "x; flush ruleset" cannot name a set`:        func(rs *ruleset) { rs.Sets["x; flush ruleset"] = nil },
-		`Zones[1]: a key of To is "dmz"`:                    func(rs *ruleset) { rs.Zones[1].To["dmz"] = firewall.Accept },
-		`Zones[1]: Host is no policy`:                       func(rs *ruleset) { rs.Zones[1].Host = firewall.Continue },
-		`Zones[1]: the zone has no Interfaces`:              func(rs *ruleset) { rs.Zones[1].Interfaces = nil },
-		`Zones[1]: "x\" accept" cannot name an interface`:   func(rs *ruleset) { rs.Zones[1].Interfaces = []string{`x" accept`} },
-		`Zones[2]: the interface eth* is in the zone wan`:   func(rs *ruleset) { rs.Zones[2].Interfaces = []string{"eth*"} },
-		`Zones[3]: an earlier zone is also named wan`:       func(rs *ruleset) { rs.Zones = append(rs.Zones, rs.Zones[0]) },
-		`Template: the template was not made for Zones`:     func(rs *ruleset) { rs.Template, _ = firewall.RouterTemplate("eth0", "eth1") },
+		`incoming rule 1: "country" names no set (Incoming[0])`: func(rs *ruleset) { rs.Sets = nil },
+		`incoming rule 1: a packet for the host has no ToZ`:     func(rs *ruleset) { rs.Incoming[0].ToZone = "lan" },
+		`incoming rule 1: the rule has both From and Sourc`:     func(rs *ruleset) { rs.Incoming[0].From = prefixes("192.0.2.0/24") },
+		`Sets: "x; flush ruleset" cannot name a set`:            func(rs *ruleset) { rs.Sets["x; flush ruleset"] = nil },
+		`Zones[1]: a key of To is "dmz"`:                        func(rs *ruleset) { rs.Zones[1].To["dmz"] = firewall.Accept },
+		`Zones[1]: Host is no policy`:                           func(rs *ruleset) { rs.Zones[1].Host = firewall.Continue },
+		`Zones[1]: the zone has no Interfaces`:                  func(rs *ruleset) { rs.Zones[1].Interfaces = nil },
+		`Zones[1]: "x\" accept" cannot name an interface`:       func(rs *ruleset) { rs.Zones[1].Interfaces = []string{`x" accept`} },
+		`Zones[2]: the interface eth* is in the zone wan`:       func(rs *ruleset) { rs.Zones[2].Interfaces = []string{"eth*"} },
+		`Zones[3]: an earlier zone is also named wan`:           func(rs *ruleset) { rs.Zones = append(rs.Zones, rs.Zones[0]) },
+		`Template: the template was not made for Zones`:         func(rs *ruleset) { rs.Template, _ = firewall.RouterTemplate("eth0", "eth1") },
 	} {
 		rs := homeRouter(nil)
 		mistake(rs)

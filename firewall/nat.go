@@ -27,11 +27,11 @@ type PortForward struct {
 	// ToZone is where To is. With zones it is required.
 	ToZone string `json:",omitzero"`
 	// Hairpin names inner zones whose hosts may also connect, to an address that the
-	// router has on another interface than theirs. Source and Limit do not apply to them.
+	// router has on another interface than theirs. Source and DropOver do not apply to them.
 	Hairpin []string `json:",omitzero"`
 
-	// Limit drops the new connections that exceed it, as [Rule.Over] counts them.
-	Limit Rate `json:",omitzero"`
+	// DropOver drops the new connections that exceed it, as [Rule.Over] counts them.
+	DropOver Rate `json:",omitzero"`
 	// Counter counts the first packet of each connection.
 	Counter bool   `json:",omitzero"`
 	Origin  Origin `json:",omitzero"`
@@ -54,9 +54,9 @@ type Redirect struct {
 
 	ToPort uint16
 
-	Limit   Rate   `json:",omitzero"`
-	Counter bool   `json:",omitzero"`
-	Origin  Origin `json:",omitzero"`
+	DropOver Rate   `json:",omitzero"`
+	Counter  bool   `json:",omitzero"`
+	Origin   Origin `json:",omitzero"`
 }
 
 // A SourceNAT gives forwarded IPv4 connections a fixed source address. It comes
@@ -126,7 +126,7 @@ func (p *PortForward) match() Rule {
 func (r *Redirect) forward() PortForward {
 	return PortForward{
 		FromZone: r.FromZone, Interface: r.Interface, Source: r.Source, Destination: r.Destination,
-		Protocol: r.Protocol, Ports: r.Ports, ToPort: r.ToPort, Limit: r.Limit, Counter: r.Counter, Origin: r.Origin,
+		Protocol: r.Protocol, Ports: r.Ports, ToPort: r.ToPort, DropOver: r.DropOver, Counter: r.Counter, Origin: r.Origin,
 	}
 }
 
@@ -135,9 +135,9 @@ func (rs *Ruleset) destinationSteps() (steps []step) {
 	add := func(p *PortForward, value string, target target, r rewrite) step {
 		s := rs.newStep(p.match(), Incoming, value)
 		s.target = target
-		if p.Limit != (Rate{}) {
+		if p.DropOver != (Rate{}) {
 			over := s
-			over.Over, over.Action, over.Counter = p.Limit, Drop, false
+			over.Over, over.Action, over.Counter = p.DropOver, Drop, false
 			steps = append(steps, over)
 		}
 		s.rewrite = r
@@ -213,20 +213,20 @@ func (rs *Ruleset) forwardsLetThrough() (steps []step) {
 // redirectsLetIn returns the steps of the chain incoming that accept redirected connections.
 func (rs *Ruleset) redirectsLetIn() (steps []step) {
 	for i, r := range rs.Redirects {
-		s := rs.implied(Rule{Family: IPv4, Protocol: r.Protocol, Ports: Port(r.ToPort), Action: Accept}, goValue("Redirects", i))
-		s.translated = true
-		steps = append(steps, s)
+		match := new(r.forward()).match()
+		match.Ports, match.Counter, match.Origin = Port(r.ToPort), false, Origin{File: r.Origin.File}
+		direct := rs.implied(match, goValue("Redirects", i))
+		redirected := direct
+		redirected.translated, redirected.Destination = true, Addresses{}
 		// The kernel does not mark a connection that already had the address and the port.
-		if r.Ports.Contains(r.ToPort) {
-			direct := new(r.forward()).match()
-			direct.Ports, direct.Counter = Port(r.ToPort), false
-			steps = append(steps, rs.implied(direct, s.value))
+		if steps = append(steps, redirected); r.Ports.Contains(r.ToPort) {
+			steps = append(steps, direct)
 		}
 	}
 	return steps
 }
 
-// writeNATChains declares the chains that translate, if there is anything to.
+// writeNATChains declares the chains that translate, and has the lists cover what they do.
 func (rs *Ruleset) writeNATChains(file *File, t Template) {
 	write := func(value, name, hook string, rules ...string) {
 		c := chain{IPv4, t.Table(), name}
@@ -242,15 +242,62 @@ func (rs *Ruleset) writeNATChains(file *File, t Template) {
 	if len(rs.sourceSteps()) > 0 {
 		write("SourceNAT", sourceChain, "type nat hook postrouting priority srcnat", "fib saddr type local return")
 	}
-	// A template that knows nothing of forwarding would let banned addresses through.
-	if len(rs.PortForwards) == 0 || t.outline().forwardsMeet(t.Table(), Blacklist) {
-		return
+	// A ban may name the port that the offender sees, which later chains no longer do.
+	if jumps := jumpsTo(t, rs.outerPortMatches(), Whitelist, Blacklist); jumps != nil {
+		exempt := []string{`iif "lo" accept`, "ct direction reply accept"}
+		for _, z := range rs.Zones {
+			for _, match := range interfaceMatchesOf("iifname", z.Interfaces) {
+				if z.SkipLists {
+					exempt = append(exempt, match+" accept")
+				}
+			}
+		}
+		write("PortForwards", "outer_port_bans", "type filter hook prerouting priority dstnat - 10", slices.Concat(exempt, jumps)...)
 	}
-	var jumps []string
-	for _, s := range []Section{Whitelist, Blacknets, Blacklist} {
-		if t.Includes(s) {
-			jumps = append(jumps, "ct status dnat ct direction original jump "+s.String())
+	// A template may know nothing of forwarding, and let banned addresses through.
+	if len(rs.PortForwards) > 0 && len(rs.Zones) == 0 {
+		var targets []netip.Prefix
+		for _, p := range rs.PortForwards {
+			targets = append(targets, netip.PrefixFrom(p.To.Unmap(), 32))
+		}
+		match := "ct status dnat ct direction original " + InPrefixes(targets...).match(IPv4, "daddr")
+		write("PortForwards", "port_forward_lists", "type filter hook forward priority filter - 1", jumpsTo(t, []string{match}, Whitelist, Blacknets, Blacklist)...)
+	}
+}
+
+// jumpsTo returns a rule for each match and each of the lists that the template has.
+func jumpsTo(t Template, matches []string, lists ...Section) (rules []string) {
+	for _, match := range matches {
+		for _, s := range lists {
+			if t.Includes(s) {
+				rules = append(rules, match+" jump "+s.String())
+			}
 		}
 	}
-	write("PortForwards", "port_forward_lists", "type filter hook forward priority filter - 1", jumps...)
+	return rules
+}
+
+// outerPortMatches returns matches for the packets whose port may be about to change.
+func (rs *Ruleset) outerPortMatches() (matches []string) {
+	var ports []Ports
+	for _, p := range rs.PortForwards {
+		if p.ToPort != 0 && p.Ports != Port(p.ToPort) {
+			ports = append(ports, p.Ports)
+		}
+	}
+	for _, r := range rs.Redirects {
+		if !r.Intercept {
+			ports = append(ports, r.Ports)
+			continue
+		}
+		for _, in := range interfaceMatchesOf("iifname", rs.interfaces(r.FromZone, r.Interface)) {
+			if !r.Ports.IsNone() {
+				matches = append(matches, in+" th dport "+value(r.Ports.items())+" meta l4proto { tcp, udp }")
+			}
+		}
+	}
+	if all := NoPorts().Union(ports...); !all.IsNone() {
+		matches = append(matches, "th dport "+value(all.items())+" meta l4proto { tcp, udp } fib daddr type local")
+	}
+	return matches
 }

@@ -49,7 +49,7 @@ func (s *step) reference() string {
 
 func (s *step) acceptsEverything() bool {
 	return s.Action == Accept && s.isPlain() && s.rewrite.kind == noRewrite && s.Family == 0 && s.Protocol == 0 &&
-		s.Ports.IsAll() && s.SourcePorts.IsAll() && s.Source.isAny() && s.Destination.isAny() && s.FromSet == "" &&
+		s.Ports.IsAll() && s.SourcePorts.IsAll() && s.Source.leavesNothingOut() && s.Destination.leavesNothingOut() && s.FromSet == "" &&
 		s.in == nil && s.out == nil && s.User == "" && s.State == 0
 }
 

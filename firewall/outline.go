@@ -68,24 +68,6 @@ func (o *outline) mainTable() string {
 	return ""
 }
 
-// forwardsMeet reports whether some path leads forwarded IPv4 to a section's chain.
-func (o *outline) forwardsMeet(table string, s Section) bool {
-	seen := map[*textChain]bool{nil: true}
-	var leads func(c *textChain) bool
-	leads = func(c *textChain) bool {
-		if seen[c] {
-			return false
-		}
-		seen[c] = true
-		return c.name == s.String() || slices.ContainsFunc(c.rules, func(r textRule) bool {
-			return leads(o.find(c.family, table, cmp.Or(after(r.words, "jump"), after(r.words, "goto"))))
-		})
-	}
-	return slices.ContainsFunc(o.chains, func(c *textChain) bool {
-		return c.family == IPv4.String() && c.table == table && c.hook == "forward" && leads(c)
-	})
-}
-
 // A place is the table and the chain that a statement is in or names.
 type place struct{ family, table, chain string }
 
@@ -151,13 +133,27 @@ func opensBlock(words []string) bool {
 	return object == "table" || object == "chain"
 }
 
+var variable = regexp.MustCompile(`\$\w+`)
+
+// maxVariable bounds variables that are made of others. A longer one counts as unknown.
+const maxVariable = 4096
+
 // statement takes in one statement, and returns the place that it names.
 func (o *outline) statement(at place, words []string, origin Origin, table string, foreign bool) place {
+	for i, word := range words {
+		if strings.Contains(word, "$") {
+			words[i] = variable.ReplaceAllStringFunc(word, func(name string) string { return cmp.Or(o.variables[name], name) })
+		}
+	}
 	verb, object, rest := command(words)
 	switch {
 	case len(words) == 0:
-	case object == "define" && len(rest) > 2:
-		o.variables["$"+rest[0]] = strings.Join(rest[2:], " ")
+	case (object == "define" || object == "redefine") && len(rest) > 2:
+		if value := strings.Join(rest[2:], " "); len(value) <= maxVariable {
+			o.variables["$"+rest[0]] = value
+		} else {
+			delete(o.variables, "$"+rest[0])
+		}
 	case object == "include" && len(rest) > 0:
 		o.include(strings.TrimPrefix(strings.Trim(rest[0], `"`), "./"), origin, table)
 	case at.chain != "":
@@ -224,10 +220,28 @@ func (c *textChain) add(r textRule, first bool) {
 			c.policy, c.origin = Drop, r.origin
 		}
 	case first:
-		c.rules = slices.Insert(c.rules, 0, r)
+		c.rules = slices.Insert(c.rules, 0, r.withoutMap()...)
 	default:
-		c.rules = append(c.rules, r)
+		c.rules = append(c.rules, r.withoutMap()...)
 	}
+}
+
+var mapElement = regexp.MustCompile(`^\s*(\S+?) ?: (accept|drop|return|continue|(?:jump|goto) \S+)\s*$`)
+
+// withoutMap returns a rule for each element of a plain verdict map, or else the rule itself.
+func (r textRule) withoutMap() (rules []textRule) {
+	at := slices.Index(r.words, "vmap")
+	if at < 0 || at+1 == len(r.words) {
+		return []textRule{r}
+	}
+	for element := range strings.SplitSeq(strings.Trim(r.words[at+1], "{}, \n"), ",") {
+		m := mapElement.FindStringSubmatch(element)
+		if m == nil {
+			return []textRule{r}
+		}
+		rules = append(rules, textRule{slices.Concat(r.words[:at], m[1:2], strings.Fields(m[2])), r.origin})
+	}
+	return rules
 }
 
 // priority reads one such as "-150" or "filter+1".

@@ -31,6 +31,9 @@ type packet struct {
 	family     Family
 	translated bool
 	toZone     string // where a port forward has sent it, if that is known
+	// These depend on the chain that it is in.
+	leaving   bool // it has an interface to leave by
+	untracked bool
 }
 
 func newPacket(c Connection) packet {
@@ -46,7 +49,7 @@ func newPacket(c Connection) packet {
 // It takes the source to keep within every limit.
 func (p *packet) meets(s *step, sets AddressSets) answer {
 	if !s.appliesTo(p.family) || !s.Source.contains(p.From, sets) || !p.hasTransport(s) ||
-		s.State != 0 && s.State&StateNew == 0 || s.Over != (Rate{}) || s.OverOpen != 0 || s.translated && !p.translated {
+		s.State != 0 && s.State&StateNew == 0 || s.Over != (Rate{}) || s.OverConnections != 0 || s.translated && !p.translated {
 		return no
 	}
 	a := min(p.fromPorts(s.SourcePorts), on(p.Interface, s.in), p.isFor(s.target))
@@ -103,8 +106,8 @@ func (p *packet) isFor(t target) answer {
 	switch {
 	case t == anywhere:
 		return yes
-	case t == thisHost || p.Forwarded:
-		return answerOf(!p.Forwarded)
+	case t == thisHost || p.ForOtherHost:
+		return answerOf(!p.ForOtherHost)
 	case p.Interface == "" || p.ToInterface == "":
 		return maybe
 	}
@@ -113,7 +116,7 @@ func (p *packet) isFor(t target) answer {
 
 // meetsText reports whether the packet meets the conditions at the start of a rule's
 // words, and whether there are any. What it cannot read may or may not be met.
-func (p *packet) meetsText(words []string, variables map[string]string) (a answer, conditional bool) {
+func (p *packet) meetsText(words []string) (a answer, conditional bool) {
 	for a = yes; len(words) > 0 && a != no; {
 		if n := sideEffect(words); n > 0 {
 			words = words[min(n, len(words)):]
@@ -130,7 +133,7 @@ func (p *packet) meetsText(words []string, variables map[string]string) (a answe
 		if len(rest) == 0 || len(rest) > 1 && strings.ContainsAny(rest[1][:1], "./&|-") || slices.Contains([]string{".", "set", "map", "vmap"}, rest[0]) {
 			return min(a, maybe), true // the expression goes on
 		}
-		carried, term := p.term(key, items(rest[0], variables))
+		carried, term := p.term(key, items(rest[0]))
 		if negated {
 			term = yes - term
 		}
@@ -173,15 +176,9 @@ func cutKey(words []string) (key string, rest []string) {
 	return "", nil
 }
 
-// items returns the members of a value, which may be a set, a list or a variable.
-func items(value string, variables map[string]string) (all []string) {
-	split := func(text string) []string {
-		return strings.FieldsFunc(text, func(r rune) bool { return strings.ContainsRune("{}, \n", r) })
-	}
-	for _, item := range split(value) {
-		all = append(all, split(cmp.Or(variables[item], item))...)
-	}
-	return all
+// items returns the members of a value, which may be a set or a list.
+func items(value string) []string {
+	return strings.FieldsFunc(value, func(r rune) bool { return strings.ContainsRune("{}, \n", r) })
 }
 
 // term reports whether the packet has what a key names, and whether that is among the items.
@@ -208,10 +205,13 @@ var protocolNames = map[string]Protocol{
 func (p *packet) has(key, item string) answer {
 	ports, portsErr := ParsePorts(item) // also any other number
 	switch _, field, _ := strings.Cut(key, " "); {
+	case (key == "oif" || key == "oifname") && !p.leaving:
+		return no
+	case (key == "iif" || key == "oif") && portsErr == nil, strings.HasPrefix(key, "ct ") && p.untracked:
+		return maybe
+	case (key == "iif" || key == "iifname") && item == "lo":
+		return answerOf(p.Interface == "lo")
 	case key == "iif" || key == "iifname":
-		if item == "lo" {
-			return answerOf(p.Interface == "lo")
-		}
 		return on(p.Interface, []string{item})
 	case key == "oif" || key == "oifname":
 		return on(p.ToInterface, []string{item})
@@ -272,12 +272,15 @@ var effects = []string{
 	"dnat", "snat", "redirect", "tproxy", "vmap", "queue", "fwd", "synproxy", "notrack", "target",
 }
 
-// effectAt returns the i'th word if it is one of the effects.
+// effectAt returns the i'th word if it is one of the effects, or sets an address or a port.
 func effectAt(words []string, i int) string {
-	if !slices.Contains(effects, words[i]) || slices.Contains(words[max(i-2, 0):i], "status") && (words[i-1] == "status" || words[i-1] == "!=") {
-		return ""
+	before := strings.Join(words[max(i-2, 0):i], " ")
+	switch {
+	case strings.HasSuffix(before, "status") || before == "status !=":
+	case slices.Contains(effects, words[i]), words[i] == "set" && (strings.HasSuffix(before, "addr") || strings.HasSuffix(before, "port")):
+		return words[i]
 	}
-	return words[i]
+	return ""
 }
 
 // effectOf returns a rule's first effect, or "".

@@ -66,7 +66,7 @@ func (m *maker) set() *netipx.IPSet {
 }
 
 func (m *maker) addresses() firewall.Addresses {
-	a := pick(m, firewall.Prefixes(m.prefixes()...), firewall.AddressSet(m.set()), firewall.Named(pick(m, "a", "b-2")))
+	a := pick(m, firewall.InPrefixes(m.prefixes()...), firewall.InSet(m.set()), firewall.InNamedSet(pick(m, "a", "b-2")))
 	if m.oneIn(4) {
 		return a.Not()
 	}
@@ -75,7 +75,7 @@ func (m *maker) addresses() firewall.Addresses {
 
 // ipv4Addresses is any address half the time.
 func (m *maker) ipv4Addresses() firewall.Addresses {
-	return sometimes(m, 2, pick(m, firewall.Prefixes(m.prefix(firewall.IPv4)), firewall.Prefixes(m.prefix(firewall.IPv4)).Not(), firewall.Named("a").Not()))
+	return sometimes(m, 2, pick(m, firewall.InPrefixes(m.prefix(firewall.IPv4)), firewall.InPrefixes(m.prefix(firewall.IPv4)).Not(), firewall.InNamedSet("a").Not()))
 }
 
 func (m *maker) ports(from []uint16) firewall.Ports {
@@ -97,10 +97,10 @@ func (m *maker) rule(s firewall.Section, narrow bool) firewall.Rule {
 		Source: sometimes(m, 3, m.addresses()), Destination: sometimes(m, 6, m.addresses()), FromZone: sometimes(m, 3, m.zone()),
 		State:  sometimes(m, 12, pick(m, firewall.StateNew, firewall.StateEstablished)),
 		Action: pick(m, append(verdicts, firewall.Continue)...), Counter: m.oneIn(2),
-		Over: sometimes(m, 20, firewall.Rate{Count: 1000, Per: time.Second, Burst: 1000}), OverOpen: sometimes[uint32](m, 20, 1000),
+		Over: sometimes(m, 20, firewall.Rate{Count: 1000, Per: time.Second, Burst: 1000}), OverConnections: sometimes[uint32](m, 20, 1000),
 	}
 	if narrow {
-		r.Source = firewall.Prefixes(m.prefix(m.family()))
+		r.Source = firewall.InPrefixes(m.prefix(m.family()))
 	}
 	if r.Protocol != firewall.ICMP && r.Protocol != firewall.ESP {
 		r.SourcePorts = sometimes(m, 6, m.ports(someSourcePorts))
@@ -145,7 +145,7 @@ func (m *maker) ruleWithOneField(s firewall.Section, field int) firewall.Rule {
 	r := firewall.Rule{Protocol: pick(m, firewall.TCP, firewall.UDP), Action: pick(m, verdicts...), Counter: true}
 	switch {
 	case field == 1:
-		r.Destination = firewall.Prefixes(m.prefix(m.family()))
+		r.Destination = firewall.InPrefixes(m.prefix(m.family()))
 	case field == 2:
 		r.SourcePorts = firewall.Port(pick(m, someSourcePorts...) + pick[uint16](m, 0, 1, 2, 3))
 	case field == 3 && s == firewall.Forwarding:
@@ -187,7 +187,7 @@ func (m *maker) forward(long bool) firewall.PortForward {
 		FromZone: m.zone(), Source: m.ipv4Addresses(), Destination: sometimes(m, 4, m.ipv4Addresses()),
 		Protocol: pick(m, 0, firewall.TCP, firewall.UDP), Ports: m.ports(somePorts),
 		To: linkAddr(firewall.IPv4, link, 2+m.IntN(3)), ToPort: pick(m, append(somePorts, 0, 0, 0)...),
-		Counter: m.oneIn(2), Limit: sometimes(m, 10, firewall.Rate{Count: 1000, Per: time.Second, Burst: 1000}),
+		Counter: m.oneIn(2), DropOver: sometimes(m, 10, firewall.Rate{Count: 1000, Per: time.Second, Burst: 1000}),
 	}
 	switch {
 	case long && !m.oneIn(8):
@@ -216,8 +216,8 @@ func (m *maker) ruleset() *firewall.Ruleset {
 	case 0: // the host template
 	case 1:
 		rs.Template, _ = firewall.RouterTemplate("eth0", "eth1")
-	case 2: // one that knows nothing of forwarding
-		text := strings.ReplaceAll(string(rs.Template.File().Text), "ct status dnat ct direction original jump lists", "")
+	case 2: // one that has only some forwarded packets meet the lists
+		text := strings.ReplaceAll(string(rs.Template.File().Text), "ct status dnat ct direction original jump lists", `iifname "docker0" jump lists`)
 		rs.Template, _ = firewall.ReadTemplate("mine.nft", strings.NewReader(text))
 	default:
 		rs.Zones = m.zones()
@@ -251,7 +251,7 @@ func (m *maker) connection(link int) firewall.Connection {
 		ReturnInterface: linkName(back), ToInterface: linkName(out),
 		Protocol: pick(m, firewall.TCP, firewall.TCP, firewall.TCP, firewall.UDP, firewall.UDP, firewall.ICMP, firewall.ESP),
 	}
-	if c.Forwarded = c.To != linkAddr(f, out, 1); c.Protocol == firewall.TCP || c.Protocol == firewall.UDP {
+	if c.ForOtherHost = c.To != linkAddr(f, out, 1); c.Protocol == firewall.TCP || c.Protocol == firewall.UDP {
 		c.Port, c.SourcePort = pick(m, somePorts...), pick(m, someSourcePorts...)
 	}
 	return c

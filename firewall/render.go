@@ -155,7 +155,7 @@ func (p Part) elements() File {
 // if it has sets, those that declare them, fill them and hold its rules, and
 // otherwise just the last.
 func (p Part) Files() []File {
-	if p.Section.HasSets() {
+	if p.Section.hasSets() {
 		return []File{p.declarations(), p.elements(), p.Rules}
 	}
 	return []File{p.Rules}

@@ -21,7 +21,7 @@ type Rule struct {
 	// Source and Destination limit the addresses.
 	Source      Addresses `json:",omitzero"`
 	Destination Addresses `json:",omitzero"`
-	// From and To stand for [Prefixes] in those, except that nil means any address,
+	// From and To stand for [InPrefixes] in those, except that nil means any address,
 	// and that a slice that is empty but not nil is refused. Use them only for
 	// fixed lists, since one that is computed may turn out nil.
 	From, To []netip.Prefix
@@ -39,9 +39,9 @@ type Rule struct {
 	// Over matches the new connections that exceed a rate, for each IPv4 source
 	// address and each IPv6 /64.
 	Over Rate
-	// OverOpen matches a new connection from such a source that has so many open
+	// OverConnections matches a new connection from such a source that has so many open
 	// already. Only those that got as far as this rule count.
-	OverOpen uint32 `json:",omitzero"`
+	OverConnections uint32 `json:",omitzero"`
 	// RawMatch is one more nft expression to match, written unchecked: never put
 	// outside text in it.
 	RawMatch string

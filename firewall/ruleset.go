@@ -26,7 +26,7 @@ type Ruleset struct {
 	Incoming  []Rule
 	Outgoing  []Rule
 
-	// Sets are what rules refer to by [Named]. Their addresses change without a reload of the rules.
+	// Sets are what rules refer to by [InNamedSet]. Their addresses change without a reload of the rules.
 	Sets AddressSets `json:",omitzero"`
 
 	// Zones make the host a router, which forwards only what a rule, a port
@@ -77,8 +77,8 @@ func (s Section) MarshalText() ([]byte, error) { return []byte(s.String()), nil 
 // IsList reports whether the section is a [List].
 func (s Section) IsList() bool { return s == Whitelist || s == Blacknets || s == Blacklist }
 
-// HasSets reports whether the section's [Part] has sets: it is a list, or [NamedSets].
-func (s Section) HasSets() bool { return s.IsList() || s == NamedSets }
+// hasSets reports whether the section's [Part] has sets: it is a list, or [NamedSets].
+func (s Section) hasSets() bool { return s.IsList() || s == NamedSets }
 
 // List returns the list for a section, or nil if it is none.
 func (rs *Ruleset) List(s Section) *List {

@@ -37,8 +37,8 @@ func (s *step) statements(c chain, home string) string {
 	if s.Over != (Rate{}) {
 		limits = append(limits, "ct state new update @"+s.meter(&text, own, "rate")+" { "+meterKey(c.family)+" limit rate over "+s.Over.value()+" }")
 	}
-	if s.OverOpen != 0 {
-		limits = append(limits, fmt.Sprintf("ct state new add @%s { %s ct count over %d }", s.meter(&text, own, "open"), meterKey(c.family), s.OverOpen))
+	if s.OverConnections != 0 {
+		limits = append(limits, fmt.Sprintf("ct state new add @%s { %s ct count over %d }", s.meter(&text, own, "open"), meterKey(c.family), s.OverConnections))
 	}
 	rest := slices.Concat(s.matches(c.family), limits, s.effects(&text, own))
 	// A set of interfaces cannot hold a wildcard in older versions of nft. No packet matches two of these.
@@ -129,7 +129,6 @@ func (s *step) effects(declarations *strings.Builder, home chain) (words []strin
 		words = append(words, "counter") // for those who list the chain
 	}
 	if s.counter != "" {
-		fmt.Fprintf(declarations, "add counter %v %s %s\n", home.family, home.table, s.counter)
 		words = append(words, `counter name "`+s.counter+`"`)
 	}
 	log, verdict := `log prefix "`+s.Log+` "`, s.verdict()

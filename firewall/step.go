@@ -89,8 +89,9 @@ func (s *step) appliesTo(f Family) bool {
 }
 
 // nameCounters names each counter after what its rule says, so that it keeps
-// its name while other rules come and go. The steps of one value share one.
-func nameCounters(chain string, steps []step) {
+// its name while other rules come and go. The steps of one value share one, and
+// it returns the first of each.
+func nameCounters(chain string, steps []step) (owners []*step) {
 	byValue, repeats := map[string]string{}, map[[sha256.Size]byte]int{}
 	for i := range steps {
 		s := &steps[i]
@@ -104,7 +105,9 @@ func nameCounters(chain string, steps []step) {
 			sum := sha256.Sum256(fmt.Append(content, s.target, s.rewrite.statement()))
 			repeats[sum]++
 			byValue[s.value] = fmt.Sprintf("%s_%x_%d", chain, sum[:8], repeats[sum])
+			owners = append(owners, s)
 		}
 		s.counter = byValue[s.value]
 	}
+	return owners
 }

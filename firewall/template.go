@@ -50,7 +50,9 @@ func (rs *Ruleset) template() Template {
 // their own does when it is read back.
 func (t Template) servesZones() bool {
 	o := t.outline()
-	return o.find(IPv4.String(), t.Table(), "clamp_mss") != nil && o.forwardsMeet(t.Table(), Forwarding)
+	return !slices.ContainsFunc([]string{"clamp_mss", "forward_lists", Forwarding.String()}, func(name string) bool {
+		return o.find(IPv4.String(), t.Table(), name) == nil
+	})
 }
 
 // RouterTemplate returns a template for a router: the host template, and
@@ -121,7 +123,7 @@ func (t Template) File() File {
 func isSectionFile(name string) bool {
 	return slices.ContainsFunc(append(Sections(), NamedSets), func(s Section) bool {
 		rest, ok := strings.CutPrefix(name, s.String())
-		return ok && (rest == ".nft" || s.HasSets() && (rest == "_sets.nft" || rest == "_sets_init.nft"))
+		return ok && (rest == ".nft" || s.hasSets() && (rest == "_sets.nft" || rest == "_sets_init.nft"))
 	})
 }
 

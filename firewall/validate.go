@@ -43,7 +43,11 @@ func (rs *Ruleset) checkRules(s Section) error {
 	rules := rs.rules(s)
 	for i := range rules {
 		if f := rs.ruleFault(&rules[i], s); f != (fault{}) {
-			return f.in(rules[i].origin(s, i), "")
+			origin := rules[i].origin(s, i)
+			if value := goValue(s.field(), i); rules[i].Origin.File == "" && origin.File != value {
+				f.cause += " (" + value + ")"
+			}
+			return f.in(origin, "")
 		}
 	}
 	return nil
@@ -127,7 +131,7 @@ func (r *Rule) addressFault() fault {
 	case r.From != nil && !r.Source.isAny(), r.To != nil && !r.Destination.isAny():
 		return fault{"the rule has both From and Source, or both To and Destination", "leave one out"}
 	case r.FromSet != "" && r.Family == 0:
-		return fault{"FromSet needs a Family", "start from List.Matches, or use Named as the Source"}
+		return fault{"FromSet needs a Family", "start from List.Matches, or use InNamedSet as the Source"}
 	case !applies(IPv4) && !applies(IPv6):
 		return fault{"the rule's Family, From and To have no family in common", "give them addresses of the same family"}
 	}

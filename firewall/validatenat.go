@@ -45,7 +45,7 @@ func (rs *Ruleset) arrivalFault(p *PortForward) fault {
 	case len(rs.Zones) > 0 && p.FromZone == "" && p.Interface == "":
 		return fault{"there is no FromZone", "name the zone or the Interface where the connections arrive"}
 	}
-	return cmp.Or(rs.ruleFault(new(p.match()), Incoming), p.Limit.fault(), ipv4Fault(p.Source, p.Destination))
+	return cmp.Or(rs.ruleFault(new(p.match()), Incoming), p.DropOver.fault(), ipv4Fault(p.Source, p.Destination))
 }
 
 func (rs *Ruleset) forwardFault(p *PortForward) fault {

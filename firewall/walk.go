@@ -80,7 +80,7 @@ func (m *model) explain(c Connection) Decision {
 	o := w.hook("ingress", "prerouting")
 	switch {
 	case o.action != Accept:
-	case !w.Forwarded:
+	case !w.ForOtherHost:
 		o = w.hook("input")
 	case w.ForwardingOff:
 		o = outcome{action: Drop, origin: Origin{File: nameOf(w.family, "", "net.ipv4.ip_forward", "net.ipv6.conf.all.forwarding") + " = 0"}}
@@ -94,7 +94,7 @@ func (m *model) explain(c Connection) Decision {
 	if o.action == Accept && o.section == 0 && w.translated {
 		o.origin, o.policy = w.nat.Origin, false
 	}
-	d := Decision{Action: o.action, Section: o.section, Origin: o.origin, Policy: o.policy, Forwarded: w.Forwarded, NAT: w.nat}
+	d := Decision{Action: o.action, Section: o.section, Origin: o.origin, Policy: o.policy, Forwarded: w.ForOtherHost, NAT: w.nat}
 	for _, doubt := range w.doubts {
 		alike := doubt.action != 0 && o.action != 0 && (doubt.action == Accept) == (o.action == Accept)
 		if (doubt.isStep || !alike) && !slices.Contains(d.Uncertain, doubt.origin) {
@@ -120,6 +120,9 @@ func (w *walk) doubtUnreadText() {
 	}
 }
 
+// trackingPriority is where connection tracking sees a packet.
+const trackingPriority = -200
+
 // hook runs the base chains on some hooks. A packet must get through them all.
 func (w *walk) hook(hooks ...string) outcome {
 	result := outcome{action: Accept}
@@ -128,12 +131,14 @@ func (w *walk) hook(hooks ...string) outcome {
 			continue
 		}
 		w.visited = map[*textChain]outcome{}
+		w.leaving = c.hook == "forward" || c.hook == "postrouting"
+		w.untracked = c.hook == "ingress" || c.hook == "prerouting" && c.priority <= trackingPriority
 		o := w.run(c)
 		if o.action == 0 {
 			o = c.byPolicy()
 		}
 		switch {
-		case c.foreign:
+		case c.foreign || c.hook == "ingress": // that is for some devices
 			w.doubt(c, o)
 		case o.action != Accept:
 			return o
@@ -157,7 +162,7 @@ func (c *textChain) originOf(line Origin) Origin {
 }
 
 func (w *walk) doubt(c *textChain, o outcome) {
-	if !c.foreign || o.action != Accept { // there it only passes the packet on
+	if !c.foreign && c.hook != "ingress" || o.action != Accept { // there it only passes the packet on
 		w.doubts = append(w.doubts, doubt{o, o.section != 0})
 	}
 }
@@ -186,7 +191,11 @@ func (w *walk) run(c *textChain) (o outcome) {
 // runText reports whether a rule ends its chain, and how.
 func (w *walk) runText(c *textChain, r textRule) (o outcome, ends bool) {
 	effect := effectOf(r.words)
-	met, conditional := w.meetsText(r.words, w.variables)
+	// Without iptables' extensions, nft prints nothing for their targets, which follow the counter.
+	if n := len(r.words); effect == "" && c.foreign && n >= 2 && r.words[n-2] == "bytes" {
+		effect = "target"
+	}
+	met, conditional := w.meetsText(r.words)
 	if effect == "" || met == no {
 		return outcome{}, false
 	}
@@ -211,7 +220,10 @@ func (w *walk) runText(c *textChain, r textRule) (o outcome, ends bool) {
 	case effect != "return":
 		met = maybe
 	}
-	if met == maybe {
+	if met == maybe && o.section != 0 && !c.foreign {
+		// A template is there to lead to the sections, so the doubt is about its jump.
+		w.doubts = append(w.doubts, doubt{outcome: outcome{origin: r.origin}})
+	} else if met == maybe {
 		if o.action != 0 || effect != "return" || !c.foreign { // going on can only add doubts
 			w.doubt(c, o)
 		}
@@ -262,7 +274,7 @@ func (w *walk) rewrite(s *step) {
 	switch r := s.rewrite; r.kind {
 	case dnat, redirect:
 		w.nat = Translation{Origin: s.origin, To: r.addr, Port: r.port}
-		w.To, w.Port, w.Forwarded, w.translated = r.addr, cmp.Or(r.port, w.Port), r.kind == dnat, true
+		w.To, w.Port, w.ForOtherHost, w.translated = r.addr, cmp.Or(r.port, w.Port), r.kind == dnat, true
 		w.ToInterface, w.toZone = "", r.zone
 	case snat, masquerade:
 		w.nat.From, w.nat.Masquerade = r.addr, r.kind == masquerade

@@ -32,6 +32,9 @@ type Zone struct {
 	SkipLists bool `json:",omitzero"`
 }
 
+// Has reports whether an interface is in the zone.
+func (z *Zone) Has(name string) bool { return anyInterfaceMatches(z.Interfaces, name) }
+
 // interfaces returns those of a zone, or else the one given. Nil means any.
 func (rs *Ruleset) interfaces(zone, name string) []string {
 	if i := slices.IndexFunc(rs.Zones, func(z Zone) bool { return z.Name == zone }); i >= 0 && zone != "" {

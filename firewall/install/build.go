@@ -37,6 +37,8 @@ type build struct {
 // allSections returns those that a build can have.
 func allSections() []firewall.Section { return append(firewall.Sections(), firewall.NamedSets) }
 
+func hasSets(s firewall.Section) bool { return s.IsList() || s == firewall.NamedSets }
+
 // readBuild returns nil if dir holds no build. It leaves out damaged parts.
 func readBuild(dir string) (*build, error) {
 	b, err := readRecord[build](filepath.Join(dir, manifestFile))
@@ -151,7 +153,7 @@ func (b *build) store(dir string) error {
 		if p == nil { // a snapshot lacks the long lists
 			continue
 		}
-		if files = append(files, p.files()...); s.HasSets() {
+		if files = append(files, p.files()...); hasSets(s) {
 			// Only for people who run nft on the directory, so not worth a sync.
 			if err := os.WriteFile(filepath.Join(dir, s.String()+declarationsSuffix), p.declarations(), 0o644); err != nil {
 				return err

@@ -25,7 +25,7 @@ type Counter struct {
 // order. The lists' rules are not among them.
 //
 // A counter goes on through loads, repairs and rollbacks for as long as its rule
-// is unchanged, wherever that moves. It misses what passes while nft runs, and
+// stays loaded and unchanged, wherever that moves. It misses what passes while nft runs, and
 // restarts at boot and when another program deletes the table.
 func (in *Installer) Counters(ctx context.Context) ([]Counter, error) {
 	st, err := in.readState()

@@ -71,7 +71,7 @@ func TestNamedSetsComeAndGo(t *testing.T) {
 	l.flushing()
 	l.load(Everything, plain)
 	l.Sets = firewall.AddressSets{"admins": ipSet("192.0.2.7/32")}
-	l.Incoming[0].Source = firewall.Named("admins")
+	l.Incoming[0].Source = firewall.InNamedSet("admins")
 	l.load(Everything, plain, firewall.Incoming)
 	l.requireCurrent()
 

@@ -57,7 +57,7 @@ func ExampleInstaller_Edit() {
 
 func ExampleInstaller_ShutsOut() {
 	admin := firewall.Connection{From: netip.MustParseAddr("192.168.1.20"), To: netip.MustParseAddr("192.168.1.1"), Port: 443}
-	if d := in.ShutsOut(admin, rules.Explain); d != nil {
+	if d := in.ShutsOut(&rules, admin); d != nil {
 		fmt.Println("this would lock you out:", d.Origin)
 	}
 }

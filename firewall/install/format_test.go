@@ -102,7 +102,7 @@ func TestFormat1WithAHeldList(t *testing.T) {
 func TestFormat2WithNamedSets(t *testing.T) {
 	l := restored(t, "format2/named", func(l *lab) {
 		l.Sets = firewall.AddressSets{"admins": ipSet("192.0.2.7/32")}
-		l.Incoming[0].Source = firewall.Named("admins")
+		l.Incoming[0].Source = firewall.InNamedSet("admins")
 		l.load(Everything, plain)
 	})
 	assert.Contains(t, l.read(l.state(installDir, manifestFile)), `"version":2`)

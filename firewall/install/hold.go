@@ -118,6 +118,7 @@ func withoutTable(lines []string, table string) (out []string) {
 // applyHold takes what is held out of the next build, and lifts what need not be.
 func (p *plan) applyHold(r *firewall.Rendered, opts LoadOptions) error {
 	var kept []string
+	named := p.next.part(firewall.NamedSets)
 	filtered := map[string]*part{}
 	for _, item := range p.hold.Items {
 		offered := item == templateItem || slices.ContainsFunc(r.Parts, func(part firewall.Part) bool { return part.Section.String() == item })
@@ -146,7 +147,7 @@ func (p *plan) applyHold(r *firewall.Rendered, opts LoadOptions) error {
 	// The template and the rules are written for each other, so they stay together.
 	rulesHeld := slices.ContainsFunc(p.Held, isRules)
 	for _, s := range allSections() {
-		if slices.Contains(p.Held, s.String()) || rulesHeld && (!s.HasSets() || p.next.Table != p.old.Table) {
+		if slices.Contains(p.Held, s.String()) || rulesHeld && (!hasSets(s) || p.next.Table != p.old.Table) {
 			p.next.Parts[s.String()] = p.old.part(s)
 		}
 	}
@@ -156,6 +157,35 @@ func (p *plan) applyHold(r *firewall.Rendered, opts LoadOptions) error {
 	if rulesHeld {
 		p.next.Template, p.next.Table = p.old.Template, p.old.Table
 	}
+	if len(p.Held) == 0 || named == nil || p.next.Table != p.old.Table || p.next.part(firewall.NamedSets) == p.old.part(firewall.NamedSets) && rulesHeld {
+		return nil
+	}
+	return p.completeNamedSets(named, rulesHeld)
+}
+
+// completeNamedSets gives the next build every set that its rules may use. Without
+// its addresses, a set would lock the owner out or, if negated, let everyone in.
+func (p *plan) completeNamedSets(rendered *part, rulesHeld bool) error {
+	current := p.next.part(firewall.NamedSets)
+	sets, currentErr := current.sets()
+	offered, offeredErr := rendered.sets()
+	installed, installedErr := p.old.part(firewall.NamedSets).sets()
+	if err := errors.Join(currentErr, offeredErr, installedErr); err != nil {
+		return err
+	}
+	sets = slices.DeleteFunc(slices.Clone(sets), func(set firewall.Set) bool { return !rendered.hasSet(set.SetID) })
+	if !rulesHeld {
+		installed = nil
+	}
+	for _, set := range slices.Concat(offered, installed) {
+		if !slices.ContainsFunc(sets, func(s firewall.Set) bool { return s.SetID == set.SetID }) {
+			sets = append(sets, set)
+		}
+	}
+	slices.SortStableFunc(sets, func(a, b firewall.Set) int { return strings.Compare(a.Name, b.Name) })
+	complete := &part{Source: Source{Notes: rendered.Source.Notes}, Rules: rendered.Rules}
+	complete.fill(rendered.Elements.Name, sets)
+	p.next.Parts[firewall.NamedSets.String()] = complete
 	return nil
 }
 

@@ -33,7 +33,7 @@ func includeLine(name string) string { return `include "` + name + "\"\n" }
 func sectionFile(name string) (_ firewall.Section, suffix string, ok bool) {
 	for _, s := range allSections() {
 		suffix, ok := strings.CutPrefix(name, s.String())
-		if ok && (suffix == rulesSuffix || s.HasSets() && (suffix == declarationsSuffix || suffix == elementsSuffix)) {
+		if ok && (suffix == rulesSuffix || hasSets(s) && (suffix == declarationsSuffix || suffix == elementsSuffix)) {
 			return s, suffix, true
 		}
 	}

@@ -72,7 +72,8 @@ type Options struct {
 //
 // It takes no lock. Processes and goroutines that share a directory must take
 // turns, as with a scheduler.Queue, except for the calls that only look: Check,
-// Status, Pending, SetsWith, TrialUntil, Counters, Locate, ShutsOut and RulesetJSON.
+// Status, Pending, SetsWith, TrialUntil, Counters, Locate, ShutsOut,
+// RoutingNotes and RulesetJSON.
 type Installer struct {
 	dir   string
 	conf  string

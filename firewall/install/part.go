@@ -107,7 +107,7 @@ func newPart(rendered firewall.Part, source Source, templateDir string) (*part, 
 	}
 	source.Notes = slices.Concat(source.Notes, rendered.Notes)
 	p := &part{Source: source, Rules: newFile(rendered.Section.String()+rulesSuffix, rules.data, rules.spans)}
-	if !rendered.Section.HasSets() {
+	if !hasSets(rendered.Section) {
 		return p, nil
 	}
 	for _, set := range rendered.Sets {
@@ -178,7 +178,7 @@ func (p *part) sameShape(q *part) bool {
 
 // present reports whether the files are in dir, and reads the small one.
 func (p *part) present(s firewall.Section, dir string) bool {
-	if p == nil || p.Rules == nil || s.HasSets() != (p.Elements != nil) {
+	if p == nil || p.Rules == nil || hasSets(s) != (p.Elements != nil) {
 		return false
 	}
 	for _, f := range p.files() {

@@ -138,7 +138,7 @@ func compose(old *build, r *firewall.Rendered, opts LoadOptions) (*build, error)
 	}
 	for _, rendered := range r.Parts {
 		s := rendered.Section
-		if opts.ListsOnly && !s.HasSets() {
+		if opts.ListsOnly && !hasSets(s) {
 			continue
 		}
 		p, err := newPart(rendered, opts.Sources[s], templateDir)
@@ -167,7 +167,7 @@ func (b *build) finish() error {
 		name := s.String()
 		if !b.includes(name + rulesSuffix) {
 			delete(b.Parts, name)
-		} else if s.HasSets() && !b.includes(name+elementsSuffix) {
+		} else if hasSets(s) && !b.includes(name+elementsSuffix) {
 			// nft would load the list's rules without complaint, and with empty sets.
 			return Problems{{
 				File:   b.Template.text().origin(1).File,
@@ -203,7 +203,7 @@ func (p *plan) compare() error {
 		}
 		p.Changes = append(p.Changes, change)
 		switch {
-		case !s.HasSets():
+		case !hasSets(s):
 			p.Scope, p.flush = Everything, true
 		case old == nil || next == nil:
 			p.Scope = Everything

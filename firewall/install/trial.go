@@ -202,7 +202,7 @@ func fallbacks(installed *build, st *state) []*build {
 	}
 	kept := before.clone()
 	for _, s := range before.sections() {
-		if s.HasSets() && during.part(s) != nil && !slices.Contains(st.trial.Tried.Items, s.String()) {
+		if hasSets(s) && during.part(s) != nil && !slices.Contains(st.trial.Tried.Items, s.String()) {
 			kept.Parts[s.String()] = during.part(s)
 		}
 	}

@@ -103,7 +103,8 @@ func (f *Firewall) add(ctx context.Context, action ipdb.Action, e Evidence, pref
 			date, banned := f.bans.Date(p)
 			if until := date.Add(f.config.ExpireAfter); banned && e.For > 0 && until.After(f.now().Add(e.For)) {
 				report.Notes = appendNew(report.Notes, Problem{
-					Cause: banfiles.Address(p) + " is banned for longer already, until " + until.Format(time.DateTime), Remedy: "lift that ban first to shorten it",
+					Cause:  banfiles.Address(p) + " is banned for longer already, until " + until.Format(time.DateTime) + ", and now on these ports too",
+					Remedy: "to shorten it, delete the record and ban again",
 				})
 			}
 		}

@@ -104,6 +104,7 @@ func (f *Firewall) Explain(ctx context.Context, c firewall.Connection) (e Explan
 		e.Lift = f.howToLift(d, e.Record)
 	}
 	f.nameFeeds(&e, c.From)
+	e.doubtForward(f.routingNotes(files))
 	if err = f.compareKernel(ctx, &e, files, c.From); errors.Is(err, install.ErrNotLoaded) {
 		e.Kernel, err = append(e.Kernel, err.Error()), nil
 	}
@@ -146,6 +147,16 @@ func (f *Firewall) explainRecord(ctx context.Context, e *Explanation, addr netip
 		e.Notes = append(e.Notes, Problem{Cause: "the log lines cannot be read: " + err.Error()})
 	}
 	return nil
+}
+
+// doubtForward marks an explanation whose port forward does not work as written.
+func (e *Explanation) doubtForward(notes Problems) {
+	for _, note := range notes {
+		if note.File == e.NAT.Origin.File {
+			e.Uncertain = append(e.Uncertain, e.NAT.Origin)
+		}
+	}
+	e.Notes = append(e.Notes, notes...)
 }
 
 // nameFeeds puts a feed's own file in place of the list that was made from it.

@@ -115,7 +115,7 @@ func (f *Firewall) ruleDir(installed *firewall.Template, reserve []firewall.Port
 	return ruledir.New(c.Dir, ruledir.Options{
 		Incoming: c.Incoming, Outgoing: c.Outgoing, Whitelist: c.Whitelist, Blacknets: c.Blacknets, Blacklist: c.Blacklist,
 		Template: c.Template, Installed: installed, Reserve: reserve,
-		NetsDirs: []string{f.state(feedListsDir)}, Downloads: []string{f.state(feedCopiesDir)},
+		NetsDirs: []string{f.state(feedListsDir)}, DownloadDirs: []string{f.state(feedCopiesDir)},
 		Host:  func() ruledir.Host { return f.exempt.host() },
 		Funcs: f.opts.Funcs, Now: f.now,
 	})

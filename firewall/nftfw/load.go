@@ -225,9 +225,15 @@ func (f *Firewall) read(ctx context.Context, l *load) error {
 			}
 		}
 	}
-	l.report.add(Report{Problems: problems, Notes: l.files.Notes})
+	l.report.add(Report{Problems: problems, Notes: slices.Concat(l.files.Notes, f.routingNotes(l.files))})
 	l.rendered, err = l.files.Render()
 	return err
+}
+
+// routingNotes says which of the port forwards that were read cannot work.
+func (f *Firewall) routingNotes(files *ruledir.Result) Problems {
+	notes, err := f.in.RoutingNotes(&files.Ruleset)
+	return append(notes, problemsOf(err)...)
 }
 
 // checkConfigured refuses a directory that was never set up, which would read as "let nobody in".

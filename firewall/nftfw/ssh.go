@@ -36,9 +36,12 @@ func (f *Firewall) warnOfShutOut(ctx context.Context, c firewall.Connection) *fi
 	if files == nil {
 		return nil
 	}
-	d := f.in.ShutsOut(c, files.Explain)
+	d := f.in.ShutsOut(&files.Ruleset, c)
 	if d == nil {
 		return nil
+	}
+	if exact := files.Explain(c); exact.Section == d.Section && (d.Section == firewall.Blacknets || exact.Origin.File == d.Origin.File) {
+		d.Origin = exact.Origin // with the list and the line
 	}
 	message := "this load shuts out the ssh connection that it is run from"
 	if len(d.Uncertain) > 0 {

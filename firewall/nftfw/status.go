@@ -126,7 +126,7 @@ func (f *Firewall) findPending(ctx context.Context, s *Status, installed install
 			s.Pending = appendNew(s.Pending, section.String())
 			continue
 		}
-		s.add(Report{Notes: files.Notes})
+		s.add(Report{Problems: f.routingNotes(files), Notes: files.Notes})
 		// A service loads the lists by itself, and its bans leave no fingerprint.
 		if stamps[section] != "" && len(files.Sections) > 0 && !installed.Unsaved && (!s.Running || s.Paused) {
 			s.Pending = appendNew(s.Pending, section.String())

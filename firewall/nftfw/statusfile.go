@@ -16,6 +16,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -177,6 +178,7 @@ func readStatusFile(path string) (running bool, record serviceRecord, _ error) {
 		if err = json.NewDecoder(io.NewSectionReader(file, 0, 16<<20)).Decode(&record); err == nil {
 			return true, record, nil
 		}
+		time.Sleep(10 * time.Millisecond)
 	}
 	return true, serviceRecord{}, fmt.Errorf("%s: %w; see the service's log for its problems", file.Name(), err)
 }

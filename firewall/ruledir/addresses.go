@@ -1,6 +1,7 @@
 package ruledir
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
@@ -29,6 +30,9 @@ const (
 // address is never sent to a resolver, some of which would complete it.
 var hostName = regexp.MustCompile(`^([A-Za-z0-9_][-A-Za-z0-9_]{0,62}\.)*[A-Za-z][-A-Za-z0-9]{0,62}\.?$`)
 
+// optionKey cannot match an address, which may have a remark such as reason=spam after it.
+var optionKey = regexp.MustCompile(`^[A-Za-z][-_A-Za-z]*$`)
+
 type addressLine struct {
 	prefix netip.Prefix
 	line   int
@@ -54,14 +58,17 @@ func (r *reader) readAddresses(ctx context.Context, path string) (*ruleContent, 
 	}
 	defer f.Close()
 	c := &ruleContent{mistyped: diag.Collector{File: path}, notes: diag.Collector{File: path}}
+	var badOption error
+	var remarks []comment // after the options
 	c.onlyComments, c.problems, err = scanContent(path, f, func(text string, lines *textfile.Scanner) (isEntry bool) {
-		if key, value, isOption := strings.Cut(text, "="); isOption {
-			err := c.options.set(key, value, path, lines.Line(), r.ports)
-			if err != nil {
+		if key, value, ok := strings.Cut(text, "="); ok && optionKey.MatchString(textfile.Trim(key)) {
+			if err := c.options.set(key, value, path, lines.Line(), r.ports); err != nil {
+				// Without the line, a rule that blocks would block more.
 				p := unreadable(path, err)
-				lines.Report(p.Cause, p.Remedy)
+				badOption = cmp.Or[error](badOption, Problem{File: path, Line: lines.Line(), Cause: p.Cause, Remedy: p.Remedy})
 			}
-			return err != nil || c.options.namesAddresses()
+			remarks = append(remarks, comment{line: lines.Line(), text: strings.TrimPrefix(lines.Text(), text)})
+			return c.options.namesAddresses()
 		}
 		if len(c.addresses) > maxAddresses {
 			return true
@@ -86,9 +93,12 @@ func (r *reader) readAddresses(ctx context.Context, path string) (*ruleContent, 
 		}
 		return true
 	})
+	if len(c.addresses) == 0 && !c.everyone && !c.options.namesAddresses() {
+		c.onlyComments = append(c.onlyComments, remarks...)
+	}
 	switch {
-	case err != nil:
-		return nil, err
+	case err != nil || badOption != nil:
+		return nil, cmp.Or(err, badOption)
 	case len(c.addresses) > maxAddresses:
 		return nil, Problem{File: path, Cause: "the file has more than 100,000 addresses", Remedy: "use blacknets.d or whitelist.d for long lists"}
 	case c.everyone && len(c.addresses) > 0:
@@ -176,7 +186,8 @@ func (c *ruleContent) prefixes() (prefixes []netip.Prefix) {
 	return slices.Compact(prefixes)
 }
 
-var commentedOutOption = regexp.MustCompile(`(?i)^[#;\s]*(list|countries)\s*=`)
+// mentionsAddresses matches an address, or an option that names some, anywhere in a comment.
+var mentionsAddresses = regexp.MustCompile(`(?i)\d+\.\d+\.\d+\.\d|[0-9a-f]::|(:[0-9a-f]{1,4}){7}|\b(list|countries)\s*=`)
 
 // commentProblems judges a file that says only in comments whom it is for. If it
 // allows and has no options, that is always a mistake. Otherwise it is one only where
@@ -185,9 +196,10 @@ func (c *ruleContent) commentProblems(path string, allows bool) Problems {
 	for _, comment := range c.onlyComments {
 		_, err := blacknets.ParseEntry(comment.firstWord)
 		isName := hostName.MatchString(comment.firstWord) && strings.Contains(strings.TrimSuffix(comment.firstWord, "."), ".")
-		if allows && c.options.lines == nil || err == nil || isName || commentedOutOption.MatchString(comment.text) {
+		hasOptions := c.options.lines != nil
+		if allows && !hasOptions || err == nil || isName || hasOptions && mentionsAddresses.MatchString(comment.text) {
 			holds := "only comments"
-			if c.options.lines != nil {
+			if hasOptions {
 				holds = "addresses only in comments"
 			}
 			return Problems{{

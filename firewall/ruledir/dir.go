@@ -37,9 +37,9 @@ type Options struct {
 	Reserve []firewall.Ports
 	// NetsDirs are more directories of .nets files, read with blacknets.d.
 	NetsDirs []string
-	// Downloads are more directories of lists that others maintain. No rule that
+	// DownloadDirs are more directories of lists that others maintain. No rule that
 	// allows may name a list in them, nor in those of the blacknets.
-	Downloads []string
+	DownloadDirs []string
 	// Host is called whenever those lists are read or checked for changes. If it is
 	// nil they are taken as they are.
 	Host func() Host

@@ -9,8 +9,6 @@ import (
 
 // Explain is [firewall.Ruleset.Explain], and also finds the line of a rule file
 // or .nets file that names the address. It needs a Result with all sections.
-//
-// To learn whether a load would shut out an ssh client, give it to ShutsOut in package install.
 func (r *Result) Explain(c firewall.Connection) firewall.Decision {
 	d := r.Ruleset.Explain(c)
 	from := c.From.Unmap().WithZone("")

@@ -78,9 +78,13 @@ func (d *Dir) holdsBlockList(path string) bool {
 	if err != nil {
 		return false // reading it reports that
 	}
-	parent, err := os.Stat(filepath.Dir(target))
-	return err == nil && slices.ContainsFunc(append(d.Paths(firewall.Blacknets), d.opts.Downloads...), func(dir string) bool {
-		info, err := os.Stat(dir)
-		return err == nil && os.SameFile(info, parent)
+	return slices.ContainsFunc(append(d.Paths(firewall.Blacknets), d.opts.DownloadDirs...), func(dir string) bool {
+		return sameFile(dir, filepath.Dir(path)) || sameFile(dir, filepath.Dir(target))
 	})
+}
+
+func sameFile(a, b string) bool {
+	first, firstErr := os.Stat(a)
+	second, secondErr := os.Stat(b)
+	return firstErr == nil && secondErr == nil && os.SameFile(first, second)
 }

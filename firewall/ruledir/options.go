@@ -112,7 +112,7 @@ func parseForward(text string, names *portParser) (to netip.Addr, port uint16, e
 	}
 	host, portText, hasPort := strings.Cut(text, ":")
 	if host != "" || !hasPort {
-		if to, err = netip.ParseAddr(host); err != nil {
+		if to, err = netip.ParseAddr(host); err != nil || to.IsLoopback() {
 			return to, 0, bad
 		}
 	}
@@ -186,18 +186,18 @@ func (o *ruleOptions) limited(rules []firewall.Rule, path string) (out []firewal
 func (r *reader) addForward(o *ruleOptions, match firewall.Rule) {
 	var source firewall.Addresses
 	if match.From != nil {
-		source = firewall.Prefixes(match.From...)
+		source = firewall.InPrefixes(match.From...)
 	}
 	rs := &r.result.Ruleset
 	if o.forwardTo.IsValid() {
 		rs.PortForwards = append(rs.PortForwards, firewall.PortForward{
 			Interface: match.Interface, Source: source, Protocol: match.Protocol, Ports: match.Ports,
-			To: o.forwardTo, ToPort: o.toPort, Limit: o.rate, Counter: match.Counter, Origin: match.Origin,
+			To: o.forwardTo, ToPort: o.toPort, DropOver: o.rate, Counter: match.Counter, Origin: match.Origin,
 		})
 		return
 	}
 	rs.Redirects = append(rs.Redirects, firewall.Redirect{
 		Interface: match.Interface, Source: source, Protocol: match.Protocol, Ports: match.Ports,
-		ToPort: o.toPort, Limit: o.rate, Counter: match.Counter, Origin: match.Origin,
+		ToPort: o.toPort, DropOver: o.rate, Counter: match.Counter, Origin: match.Origin,
 	})
 }

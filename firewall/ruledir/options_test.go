@@ -43,8 +43,8 @@ func TestRatesAndForwards(t *testing.T) {
 	require.Len(t, rs.Incoming, 2)
 	assert.Equal(t, firewall.Rate{Count: 10, Per: time.Minute, Burst: 10}, rs.Incoming[0].Over)
 	assert.Equal(t, []firewall.PortForward{{
-		Interface: "eth0", Source: firewall.Prefixes(netip.MustParsePrefix("192.0.2.7/32")), Ports: firewall.Port(8443),
-		To: netip.MustParseAddr("10.0.0.2"), ToPort: 443, Limit: firewall.Rate{Count: 2, Per: time.Second, Burst: 9},
+		Interface: "eth0", Source: firewall.InPrefixes(netip.MustParsePrefix("192.0.2.7/32")), Ports: firewall.Port(8443),
+		To: netip.MustParseAddr("10.0.0.2"), ToPort: 443, DropOver: firewall.Rate{Count: 2, Per: time.Second, Burst: 9},
 		Origin: firewall.Origin{File: tr.at("incoming.d/20-8443")},
 	}}, rs.PortForwards)
 	assert.Equal(t, []firewall.Redirect{{Ports: firewall.Port(80), ToPort: 8080, Origin: firewall.Origin{File: tr.at("incoming.d/30-80")}}}, rs.Redirects)
@@ -68,12 +68,16 @@ func TestAMistakeInAnOptionStopsTheLoad(t *testing.T) {
 		"forward = 10.0.0.2:80-90":              "nowhere to forward to",
 		"protocol = tcp\n# 192.0.2.7":           "only in comments",
 		"protocol = tcp\n# list = ../good.nets": "only in comments",
+		"protocol = tcp; 192.0.2.7":             "only in comments",
+		"protocol = tcp\n# office: 2001:db8::7": "only in comments",
+		"forward = 127.0.0.1:22":                "nowhere to forward to",
+		"list = ../blacknets.d/link.nets":       "among the block lists",
 		"all\nlist = ../good.nets":              `both "all"`,
 		"list = missing.nets":                   "missing.nets cannot be read",
 		"list = ../bad.nets":                    "192.0.2",
 		"countries = NZ":                        "need each other",
 		"database = ../geo.mmdb":                "need each other",
-		"database = ../geo.mmdb\ncountries =":   "need each other",
+		"database = ../geo.mmdb\ncountries =":   "no country",
 		"database = ../geo.mmdb\ncountries=AQ":  "no addresses for AQ",
 		"database = ../bad.nets\ncountries=NZ":  "cannot be used",
 		// A download never lets anyone in.
@@ -86,19 +90,26 @@ func TestAMistakeInAnOptionStopsTheLoad(t *testing.T) {
 		tr := newTree(t, files{
 			"incoming.d/10-22": text, "good.nets": "192.0.2.7", "bad.nets": "192.0.2.7\n192.0.2.1/2\n", "blacknets.d/a.nets": "192.0.2.7",
 			"geo.mmdb": geoDatabase("203.0.113.0/24"),
-		}, ruledir.Options{Downloads: []string{downloads}})
+		}, ruledir.Options{DownloadDirs: []string{downloads}})
 		require.NoError(t, os.WriteFile(downloads+"/a.nets", []byte("192.0.2.7"), 0o644))
 		require.NoError(t, os.Symlink(downloads+"/a.nets", tr.at("link.nets")))
+		require.NoError(t, os.Symlink(tr.at("good.nets"), tr.at("blacknets.d/link.nets")))
 		p := tr.refused()
 		assert.Contains(t, p.Cause, want, text)
 		assert.NotEmpty(t, p.Remedy, text)
 	}
 	for name, text := range map[string]string{
 		"incoming.d/05-ping": "protocol = tcp", "incoming.d/05-drop": "rate = 1/hour", "incoming.d/05-accept": "forward = 10.0.0.2",
-		"outgoing.d/05-80": "forward = 10.0.0.2", "incoming.d/05-ftp-helper": "interface = eth0",
+		"incoming.d/06-drop": "all\niface = eth7", "outgoing.d/05-80": "forward = 10.0.0.2", "incoming.d/05-ftp-helper": "interface = eth0",
 	} {
 		assert.Equal(t, name, newTree(t, files{name: text}).refused().File)
 	}
+}
+
+func TestARemarkAfterAnAddressIsNoOption(t *testing.T) {
+	res, _ := newTree(t, files{"incoming.d/05-drop": "203.0.113.5 reason=spam", "incoming.d/10-22": ""}).readPartly()
+	assert.Equal(t, firewall.Drop, action(res, "203.0.113.5:22"))
+	assert.Equal(t, firewall.Accept, action(res, "203.0.113.6:22"))
 }
 
 // The original's installations have their stock rules as scripts in rule.d.
