@@ -15,6 +15,7 @@ import (
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/firewall/nftfw/internal/evidence"
 	"github.com/nftward/nftward/firewall/ruledir"
+	"github.com/nftward/nftward/internal/backoff"
 )
 
 // An expiry is the bans that end before the service next lists blacklist.d. It lets a
@@ -24,6 +25,7 @@ type expiry struct {
 	ending []ruledir.ListFile
 	// stale means that such a ban may have been made since.
 	stale atomic.Bool
+	retry backoff.Delay // for expireOnTime alone
 }
 
 func (s *service) expiryInterval() time.Duration {
@@ -44,12 +46,23 @@ func (s *service) expire(ctx context.Context) error {
 	return errors.Join(err, s.endDue(ctx))
 }
 
-// expireOnTime is for between the listings.
-func (s *service) expireOnTime(ctx context.Context) error {
-	if s.expiry.stale.Load() {
-		return s.expire(ctx)
+// expireOnTime is for between the regular listings. After a failure it lists again until that works.
+func (s *service) expireOnTime(ctx context.Context) {
+	if s.expiry.retry.Left() > 0 {
+		return
 	}
-	return s.endDue(ctx)
+	end, lists := s.endDue, s.expiry.stale.Load()
+	if lists {
+		end = s.expire
+	}
+	if err := end(ctx); err != nil {
+		s.status.set(ctx, topicExpiry, err)
+		s.expiry.stale.Store(true)
+		s.expiry.retry.Fail()
+	} else if lists {
+		s.status.set(ctx, topicExpiry, nil)
+		s.expiry.retry.Reset()
+	}
 }
 
 func (s *service) endDue(ctx context.Context) error {

@@ -138,9 +138,7 @@ func (s *service) lookAround(ctx context.Context, seen *neverBanState) {
 	} else if never, _ := s.f.exempt.neverBan(); never != nil {
 		s.end(errRestart)
 	}
-	if err := s.expireOnTime(ctx); err != nil {
-		s.status.set(ctx, topicExpiry, err)
-	}
+	s.expireOnTime(ctx)
 	var feeds Problems
 	for _, one := range s.settings.feeds {
 		status, _ := one.Status() // a load reports that
