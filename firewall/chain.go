@@ -48,7 +48,7 @@ func (w *chainWriter) writeAll(steps []step) {
 		w.write(subchain{name: w.home}, steps...)
 		return
 	}
-	w.divide(subchain{name: w.home}, merged(slices.DeleteFunc(steps, func(s step) bool { return s.Raw == "" && !s.appliesTo(IPv4) && !s.appliesTo(IPv6) })))
+	w.divide(subchain{name: w.home}, merged(slices.DeleteFunc(steps, func(s step) bool { return s.matchesNothing() })))
 }
 
 func number(steps []step) {

@@ -40,9 +40,9 @@ type Decision struct {
 	Origin Origin `json:"origin,omitzero"`
 	// Policy means that the policy of one of the template's chains decides.
 	Policy bool `json:"policy,omitempty"`
-	// Uncertain lists what may decide otherwise: raw text of
-	// unknown effect, rules that ask what the Connection does not say, NAT and
-	// included files in the template, and other programs' chains.
+	// Uncertain lists what may decide otherwise: raw text of unknown effect, rules that
+	// ask what the Connection does not say, NAT and included files in the template,
+	// and other programs' chains.
 	Uncertain []Origin `json:"uncertain,omitempty"`
 
 	// Forwarded means that the connection is for another host, also by a port forward.

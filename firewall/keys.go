@@ -24,9 +24,9 @@ const (
 const maxKeyPrefixes = 64
 
 func (s *step) keys() (keys key) {
-	few := func(a Addresses) bool { return a.isPlain() && len(a.prefixes) <= maxKeyPrefixes }
+	short := func(a Addresses) bool { return a.isPlain() && len(a.prefixes) <= maxKeyPrefixes }
 	plain := func(names []string) bool { return names != nil && !slices.ContainsFunc(names, isWildcard) }
-	for i, has := range []bool{!s.Ports.IsAll(), few(s.Source), few(s.Destination), !s.SourcePorts.IsAll(), plain(s.in), plain(s.out)} {
+	for i, has := range []bool{!s.Ports.IsAll(), short(s.Source), short(s.Destination), !s.SourcePorts.IsAll(), plain(s.in), plain(s.out)} {
 		if has && s.Raw == "" {
 			keys |= 1 << i
 		}
@@ -35,7 +35,10 @@ func (s *step) keys() (keys key) {
 }
 
 // kind returns the first of the step's keys, or zero.
-func (s *step) kind() key { return s.keys() & -s.keys() }
+func (s *step) kind() key {
+	keys := s.keys()
+	return keys & -keys
+}
 
 func commonKeys(steps []step) key {
 	keys := ^key(0)

@@ -15,7 +15,7 @@ func notesOn(steps []step) (notes Problems) {
 	for i := 0; i < len(steps) && len(notes) < maxNotes; i++ {
 		s := &steps[i]
 		scopes[i] = scope{s, spanOf(s.Source), spanOf(s.Destination)}
-		if s.implied || s.Raw != "" || !s.appliesTo(IPv4) && !s.appliesTo(IPv6) {
+		if s.implied || s.Raw != "" || s.matchesNothing() {
 			continue
 		}
 		if s.acceptsEverything() && !s.Unconditional {
@@ -49,7 +49,7 @@ func (s *step) reference() string {
 
 func (s *step) acceptsEverything() bool {
 	return s.Action == Accept && s.isPlain() && s.rewrite.kind == noRewrite && s.Family == 0 && s.Protocol == 0 &&
-		s.Ports.IsAll() && s.SourcePorts.IsAll() && s.Source.leavesNothingOut() && s.Destination.leavesNothingOut() && s.FromSet == "" &&
+		!s.namesPorts() && s.Source.leavesNothingOut() && s.Destination.leavesNothingOut() && s.FromSet == "" &&
 		s.in == nil && s.out == nil && s.User == "" && s.State == 0
 }
 
@@ -89,10 +89,9 @@ func (a *addressSpan) covers(b *addressSpan) bool {
 
 // covers reports whether a ends the chain for every packet that b matches.
 func (a *scope) covers(b *scope) bool {
-	hasPorts := !a.Ports.IsAll() || !a.SourcePorts.IsAll()
 	return a.Ports.covers(b.Ports) && a.from.covers(&b.from) && a.to.covers(&b.to) && a.SourcePorts.covers(b.SourcePorts) &&
 		a.isPlain() && (a.Family == 0 || a.Family == b.Family) &&
-		(a.Protocol == b.Protocol || a.Protocol == 0 && (!hasPorts || b.Protocol == TCP || b.Protocol == UDP)) &&
+		(a.Protocol == b.Protocol || a.Protocol == 0 && (!a.namesPorts() || b.Protocol == TCP || b.Protocol == UDP)) &&
 		(a.ICMPTypes == nil || b.ICMPTypes != nil && !slices.ContainsFunc(b.ICMPTypes, func(t uint8) bool { return !slices.Contains(a.ICMPTypes, t) })) &&
 		interfacesCover(a.in, b.in) && interfacesCover(a.out, b.out) &&
 		(a.State == 0 || b.State != 0 && b.State&^a.State == 0) &&

@@ -69,7 +69,7 @@ func (p *packet) meets(s *step, sets AddressSets) answer {
 
 func (p *packet) hasTransport(s *step) bool {
 	if s.Protocol == 0 {
-		return s.Ports.IsAll() && s.SourcePorts.IsAll() || (p.Protocol == TCP || p.Protocol == UDP) && s.Ports.Contains(p.Port)
+		return !s.namesPorts() || (p.Protocol == TCP || p.Protocol == UDP) && s.Ports.Contains(p.Port)
 	}
 	return s.Protocol.in(p.family) == p.Protocol && s.Ports.Contains(p.Port) && (s.ICMPTypes == nil || slices.Contains(s.ICMPTypes, p.echoRequest()))
 }

@@ -67,6 +67,8 @@ type Rule struct {
 	Origin Origin
 }
 
+func (r *Rule) namesPorts() bool { return !r.Ports.IsAll() || !r.SourcePorts.IsAll() }
+
 // A Family is IPv4 or IPv6. In a [Rule], zero means both.
 type Family uint8
 

@@ -9,7 +9,7 @@ import (
 // A Problem is one thing wrong with an input: File, Line, Cause and Remedy.
 type Problem = diag.Problem
 
-// Problems is a list of them.
+// Problems is a list of [Problem] values, such as the notes on a ruleset.
 type Problems = diag.Problems
 
 // A Ruleset is a whole firewall, for a host or a router. The zero value lets in

@@ -107,11 +107,11 @@ func (s *step) transport(f Family) string {
 
 	var words []string
 	header := "th"
-	switch hasPorts := !s.Ports.IsAll() || !s.SourcePorts.IsAll(); {
+	switch {
 	case s.jump != "": // the rules behind it test the protocol
-	case hasPorts && (s.Protocol == TCP || s.Protocol == UDP):
+	case s.namesPorts() && (s.Protocol == TCP || s.Protocol == UDP):
 		header = protocol
-	case hasPorts || protocol != "":
+	case s.namesPorts() || protocol != "":
 		words = append(words, "meta l4proto", cmp.Or(protocol, "{ tcp, udp }"))
 	}
 	if !s.SourcePorts.IsAll() {

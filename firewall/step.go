@@ -20,7 +20,7 @@ type step struct {
 	// One of these may stand in place of the Action.
 	rewrite  rewrite
 	forwards []step // single ports, for one map
-	jump     string // a whole verdict, such as "goto incoming_2"
+	jump     string // a whole verdict, such as "goto incoming_part_2"
 
 	value   string // the Go value, such as "Incoming[2]"
 	origin  Origin // the rule's, or else a name for the value
@@ -87,6 +87,9 @@ func (s *step) appliesTo(f Family) bool {
 	return (s.Family == 0 || s.Family == f) && s.Source.appliesTo(f) && s.Destination.appliesTo(f) &&
 		!s.Ports.IsNone() && !s.SourcePorts.IsNone()
 }
+
+// matchesNothing is true of a step with an empty condition. What raw text matches is unknown.
+func (s *step) matchesNothing() bool { return s.Raw == "" && !s.appliesTo(IPv4) && !s.appliesTo(IPv6) }
 
 // nameCounters names each counter after what its rule says, so that it keeps
 // its name while other rules come and go. The steps of one value share one, and

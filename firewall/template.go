@@ -75,7 +75,7 @@ func RouterTemplate(wan, lan string) (Template, error) {
 // ReadTemplate reads a user's template. The path appears in origins and errors.
 //
 // In one IPv4 and one IPv6 table of the same name it must declare a chain for
-// each section, and the chains dropcounter and rejectcounter. It then includes
+// each of [Sections], and the chains dropcounter and rejectcounter. It then includes
 // incoming.nft, outgoing.nft, and for each list X the files X_sets_init.nft,
 // X_sets.nft and X.nft, each on a line of its own.
 func ReadTemplate(path string, r io.Reader) (Template, error) {

@@ -72,11 +72,10 @@ func (rs *Ruleset) ruleFault(r *Rule, s Section) fault {
 }
 
 func (r *Rule) protocolFault() fault {
-	hasPorts := !r.Ports.IsAll() || !r.SourcePorts.IsAll()
 	switch {
-	case r.Protocol == ICMP && hasPorts:
+	case r.Protocol == ICMP && r.namesPorts():
 		return fault{"ICMP has no ports", "use ICMPTypes"}
-	case !r.Protocol.hasPorts() && hasPorts:
+	case !r.Protocol.hasPorts() && r.namesPorts():
 		return fault{"protocol " + r.Protocol.String() + " has no ports", "leave them out"}
 	case r.ICMPTypes != nil && (len(r.ICMPTypes) == 0 || r.Protocol != ICMP || r.Family == 0):
 		return fault{"ICMPTypes needs a type, Protocol ICMP and a Family", "write one rule for each family, since their numbers differ"}

@@ -195,8 +195,11 @@ func (w *walk) runText(c *textChain, r textRule) (o outcome, ends bool) {
 	if n := len(r.words); effect == "" && c.foreign && n >= 2 && r.words[n-2] == "bytes" {
 		effect = "target"
 	}
+	if effect == "" {
+		return outcome{}, false
+	}
 	met, conditional := w.meetsText(r.words)
-	if effect == "" || met == no {
+	if met == no {
 		return outcome{}, false
 	}
 	o.origin = c.originOf(r.origin)

@@ -77,7 +77,7 @@ func (s *service) endDue(ctx context.Context) error {
 		return isDue
 	})
 	s.expiry.mu.Unlock()
-	if s.f.dir.Disabled(firewall.Blacklist) {
+	if len(due) == 0 || s.f.dir.Disabled(firewall.Blacklist) {
 		return nil
 	}
 	return inTurns(ctx, s.f, due, func(part []ruledir.ListFile) error {
@@ -90,7 +90,10 @@ func (s *service) endDue(ctx context.Context) error {
 func (s *service) noticeShortBans(names []string) {
 	soon := s.f.now().Add(s.expiryInterval())
 	for _, name := range names {
-		if info, err := os.Stat(s.f.bans.Path(name)); err == nil && strings.HasSuffix(name, ".auto") && s.f.bans.HasRunOut(ruledir.ListFile{Modified: info.ModTime()}, soon) {
+		if !strings.HasSuffix(name, ".auto") {
+			continue
+		}
+		if info, err := os.Stat(s.f.bans.Path(name)); err == nil && s.f.bans.HasRunOut(ruledir.ListFile{Modified: info.ModTime()}, soon) {
 			s.expiry.stale.Store(true)
 			return
 		}
