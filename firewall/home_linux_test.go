@@ -279,17 +279,19 @@ func setMTU(t *testing.T, h *nstest.Host, name string, mtu int) {
 func TestClampMSS(t *testing.T) {
 	h := newHome(t)
 	setMTU(t, h.router, "eth0", 1300)
-	segmentSize := func() (size int) {
-		raw, err := dial(t, h.lan, "tcp", "192.168.1.20", "203.0.113.9:80").(syscall.Conn).SyscallConn()
+	segmentSize := func(from, to string) (size int) {
+		raw, err := dial(t, h.lan, "tcp", from, to).(syscall.Conn).SyscallConn()
 		require.NoError(t, err)
 		require.NoError(t, raw.Control(func(fd uintptr) { size, err = unix.GetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_MAXSEG) }))
 		require.NoError(t, err)
 		return size
 	}
-	assert.LessOrEqual(t, segmentSize(), 1300-40)
+	assert.LessOrEqual(t, segmentSize("192.168.1.20", "203.0.113.9:80"), 1300-40)
+	assert.LessOrEqual(t, segmentSize("2001:db8:a::10", "[2001:db8:2::9]:80"), 1300-60)
 	h.rules.Zones[0].ClampMSS = false
 	installOn(t, h.in, h.rules)
-	assert.Greater(t, segmentSize(), 1300)
+	assert.Greater(t, segmentSize("192.168.1.20", "203.0.113.9:80"), 1300)
+	assert.Greater(t, segmentSize("2001:db8:a::10", "[2001:db8:2::9]:80"), 1300)
 }
 
 // A router further on says that a packet is too big. It is banned, and we have no route to it by that link.
@@ -331,6 +333,40 @@ func TestOverConnectionsIsForEachSource(t *testing.T) {
 		}, nstest.Patience, 50*time.Millisecond, "one has closed")
 	}
 	h.wan.Reaches("tcp", "198.51.100.4", "192.0.2.1:8443")
+}
+
+func TestDropOverLimitsEachOuterSource(t *testing.T) {
+	h := newHome(t)
+	h.rules.PortForwards[0].DropOver = firewall.Rate{Count: 1, Per: time.Hour, Burst: 1}
+	installOn(t, h.in, h.rules)
+	for _, from := range []string{"203.0.113.9", "198.51.100.4"} {
+		h.wan.Reaches("tcp", from, "192.0.2.1:8443")
+		h.wan.Blocked("tcp", from, "192.0.2.1:8443")
+		h.lan.Reaches("tcp", "192.168.1.20", "192.0.2.1:8443")
+	}
+}
+
+func TestReversePathDropsAForgedSource(t *testing.T) {
+	w := newWire(t)
+	in := installer(t, w.router)
+	for _, checks := range []bool{false, true} {
+		rs := &firewall.Ruleset{Zones: []firewall.Zone{{Name: "wan", Interfaces: []string{"eth0"}, Host: firewall.Accept, ReversePath: checks}}}
+		installOn(t, in, rs)
+		probes := map[uint32]probe{}
+		for _, f := range []firewall.Family{firewall.IPv4, firewall.IPv6} {
+			for back := range 2 {
+				c := firewall.Connection{
+					From: linkAddr(f, back, 2), To: linkAddr(f, 0, 1), Protocol: firewall.UDP, Port: 53, SourcePort: 40000,
+					Interface: "eth0", ReturnInterface: linkName(back),
+				}
+				d, id := rs.Explain(c), uint32(len(probes))
+				assert.Equal(t, checks && back != 0, d.Origin.File == "Zones[0].ReversePath" && d.Action == firewall.Drop)
+				probes[id] = probe{c, d}
+				w.send(0, firstPacket(c, id))
+			}
+		}
+		requireFates(t, w, rs, probes)
+	}
 }
 
 func TestLogRateLimitsTheLogNotTheVerdict(t *testing.T) {
