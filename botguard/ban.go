@@ -50,6 +50,10 @@ func (g *Guard) Unban(ctx context.Context, addr netip.Addr) (bool, error) {
 		g.apply(s, r, input{trigger: onRelease, reason: ReasonManual}, now)
 		lifted = true
 	}
+	if r := g.current(s, addr, now); r != nil && r.state == Unknown && r.details != nil { // its ban may have run out
+		r.score, r.hits, r.rung = 0, 0, 0
+		g.saver.changed()
+	}
 	s.mu.Unlock()
 	if !lifted {
 		return false, nil

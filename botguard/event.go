@@ -1,6 +1,7 @@
 package botguard
 
 import (
+	"context"
 	"net/netip"
 	"sync"
 	"time"
@@ -41,8 +42,11 @@ type eventQueue struct {
 	delivering bool
 }
 
+// Listen has a function called for each event until ctx ends, as Options.OnEvent is.
+func (g *Guard) Listen(ctx context.Context, listener func(Event)) { g.listeners.Add(ctx, listener) }
+
 func (g *Guard) emit(r *record, from State, reason Reason, decision bool, now instant) {
-	if g.opts.OnEvent == nil {
+	if g.opts.OnEvent == nil && len(g.listeners.All()) == 0 {
 		return
 	}
 	cal := g.clock.calendar()
@@ -73,7 +77,12 @@ func (g *Guard) deliver() {
 			q.waiting = nil
 			q.mu.Unlock()
 			for _, event := range events {
-				g.opts.OnEvent(event)
+				for _, listener := range g.listeners.All() {
+					(*listener)(event)
+				}
+				if g.opts.OnEvent != nil {
+					g.opts.OnEvent(event)
+				}
 			}
 			q.mu.Lock()
 		}

@@ -14,6 +14,7 @@ import (
 	"github.com/nftward/nftward/botguard/fcrdns"
 	"github.com/nftward/nftward/internal/clientaddr"
 	"github.com/nftward/nftward/internal/health"
+	"github.com/nftward/nftward/internal/hooks"
 )
 
 // A Guard decides how each source is treated. It is safe for concurrent use.
@@ -50,6 +51,9 @@ type Guard struct {
 	saver    saver
 	counters counters
 	health   health.Parts[part]
+
+	listeners hooks.List[func(Event)]
+	feeders   hooks.List[func(context.Context) error]
 }
 
 // New returns a Guard, with the state in Options.StateFile if there is one.

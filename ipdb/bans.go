@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"iter"
+	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"time"
@@ -33,13 +35,19 @@ func newBanInfo(ban Ban, count int) BanInfo {
 	return BanInfo{Prefix: k.Prefix, Rule: k.Rule, Protocol: k.Protocol, Port: k.Port, Count: count, Until: ban.Until}
 }
 
-func (r *Record) banInfo(ban Ban, now time.Time) BanInfo {
+// LastBanner returns the tally that imposed the latest ban, or else the record's own.
+func (r *Record) LastBanner() *Tally {
 	latest := &r.Own
 	for i := range r.Peers {
 		if r.Peers[i].BanAt.After(latest.BanAt) {
 			latest = &r.Peers[i]
 		}
 	}
+	return latest
+}
+
+func (r *Record) banInfo(ban Ban, now time.Time) BanInfo {
+	latest := r.LastBanner()
 	info := newBanInfo(ban, r.Count(now))
 	info.Node = latest.Node
 	if n := len(latest.Samples); n > 0 && r.Key.Rule == ManualRule {
@@ -152,4 +160,36 @@ func (e *Engine) Bans(ctx context.Context) ([]BanInfo, error) {
 		return cmp.Or(cmp.Compare(a.Rule, b.Rule), cmp.Compare(a.Protocol, b.Protocol), cmp.Compare(a.Port, b.Port))
 	})
 	return bans, nil
+}
+
+// InForce yields the bans that overlap a prefix, or for the zero prefix all, in no order.
+// Unlike [Engine.Bans] it answers from memory, as [Engine.Banned] does, and holds up no ban
+// meanwhile. It leaves out Node and Note. The value is valid until the next one.
+func (e *Engine) InForce(within netip.Prefix) iter.Seq[*BanInfo] {
+	return func(yield func(*BanInfo) bool) {
+		e.view.load(context.Background())
+		entries, scopes, now := e.view.snapshot()
+		all, wanted := !within.IsValid(), network{}
+		if !all {
+			wanted = networkOf(plainPrefix(within))
+		}
+		// The blocks are shuffled, so that no order of banning is the worst for a caller that sorts.
+		const blockSize = 1024
+		var info BanInfo
+		for _, block := range rand.Perm((len(entries) + blockSize - 1) / blockSize) {
+			for i := block * blockSize; i < min((block+1)*blockSize, len(entries)); i++ {
+				entry := &entries[i]
+				end := entry.end.Load()
+				if end <= now || !all && !wanted.overlaps(entry.network()) {
+					continue
+				}
+				scope := &scopes[entry.scope]
+				info.Prefix, info.Rule, info.Protocol, info.Port = entry.prefix(), scope.Rule, scope.Protocol, scope.Port
+				info.Count, info.Until = int(entry.count.Load()), untilOf(end)
+				if !yield(&info) {
+					return
+				}
+			}
+		}
+	}
 }

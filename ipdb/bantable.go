@@ -55,14 +55,15 @@ func halves(addr netip.Addr) (hi, lo uint64) {
 
 func isIPv4(hi, lo uint64) bool { return hi == 0 && lo>>32 == 0xffff }
 
-// A tableEntry is one key's ban. Readers see only its network and its end.
+// A tableEntry is one key's ban. Readers see all but its last two fields.
 type tableEntry struct {
-	hi, lo       uint64
-	end          atomic.Int64
-	scope, count uint32
-	length       uint8
-	pending      bool // the enforcer has yet to hear of its end
-	unconfirmed  bool // the reload under way has not found it in the store yet
+	hi, lo      uint64
+	end         atomic.Int64
+	scope       uint32
+	count       atomic.Uint32
+	length      uint8
+	pending     bool // the enforcer has yet to hear of its end
+	unconfirmed bool // the reload under way has not found it in the store yet
 }
 
 // A lengthSet has a bit for each length of prefix that is banned in some part of the
@@ -228,12 +229,23 @@ func (t *banTable) noteLength(n network) {
 	}
 }
 
-func (t *banTable) key(e *tableEntry) Key {
+func (t *banTable) key(e *tableEntry) Key { return Key{e.prefix(), t.scopes[e.scope]} }
+
+func (e *tableEntry) prefix() netip.Prefix {
+	if isIPv4(e.hi, e.lo) {
+		return netip.PrefixFrom(netip.AddrFrom4([4]byte{byte(e.lo >> 24), byte(e.lo >> 16), byte(e.lo >> 8), byte(e.lo)}), int(e.length)-96)
+	}
 	var b [16]byte
 	binary.BigEndian.PutUint64(b[:8], e.hi)
 	binary.BigEndian.PutUint64(b[8:], e.lo)
-	addr := netip.AddrFrom16(b).Unmap()
-	return Key{netip.PrefixFrom(addr, int(e.length)-128+addr.BitLen()), t.scopes[e.scope]}
+	return netip.PrefixFrom(netip.AddrFrom16(b), int(e.length))
+}
+
+// overlaps takes no IPv4 network for part of an IPv6 one, though it is held mapped.
+func (n network) overlaps(other network) bool {
+	const ones = ^uint64(0)
+	length := min(n.length, other.length)
+	return (n.hi^other.hi)&^(ones>>length) == 0 && (n.lo^other.lo)&(ones<<(128-length)) == 0 && isIPv4(n.hi, n.lo) == isIPv4(other.hi, other.lo)
 }
 
 func (t *banTable) markPending(position int) {
@@ -266,7 +278,8 @@ func (t *banTable) compacted() *banTable {
 		position := c.appendEntry(from.network(), t.scopes[from.scope])
 		to := &c.entries[position]
 		to.end.Store(from.end.Load())
-		to.count, to.unconfirmed = from.count, from.unconfirmed
+		to.count.Store(from.count.Load())
+		to.unconfirmed = from.unconfirmed
 		if from.pending {
 			c.markPending(position)
 		}

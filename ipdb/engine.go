@@ -44,6 +44,7 @@ type Engine struct {
 	view         view
 	syncing      syncState
 	health       health.Parts[part]
+	relapses     relapses
 	commitFailed atomic.Bool
 	warned       atomic.Pointer[time.Time] // of an ActionBan that bans nothing
 
@@ -74,7 +75,7 @@ func New(store Store, policy Policy, exempt Exempt, opts Options) (*Engine, erro
 	e := &Engine{store: store, policy: policy, exempt: exemptions{Exempt: exempt}, opts: opts, changed: make(chan struct{})}
 	e.health.Log = opts.Logger
 	e.syncing.retry = backoff.Delay{Min: opts.Interval, Max: maxRetryTicks * opts.Interval}
-	e.view = view{store: store, exempt: &e.exempt, health: &e.health, log: opts.Logger, enforced: opts.Enforcer != nil}
+	e.view = view{store: store, exempt: &e.exempt, health: &e.health, log: opts.Logger, enforced: opts.Enforcer != nil, forgiven: map[Key]bool{}}
 	e.view.clock.init(opts.Now)
 	e.opts.Now = e.view.clock.date
 	return e, nil
@@ -85,6 +86,10 @@ func (e *Engine) Store() Store { return e.store }
 
 // Policy returns the engine's policy, which may be nil.
 func (e *Engine) Policy() Policy { return e.policy }
+
+// Enforcer returns the engine's enforcer, which may be nil. Only the engine may call the
+// methods of that interface.
+func (e *Engine) Enforcer() Enforcer { return e.opts.Enforcer }
 
 // Report judges offences, and commits the verdicts with the checkpoints, all
 // or none. [Engine.Run] or [Engine.Sync] then enforces the bans.
@@ -184,8 +189,9 @@ func (e *Engine) commit(ctx context.Context, batch Batch, now time.Time) ([]Chan
 	if err != nil || len(changes) == 0 {
 		return nil, err
 	}
-	e.view.committed(ctx, changes)
+	e.view.committed(ctx, changes, batch.Verdicts)
 	e.signalChange()
+	e.relapses.note(changes, batch.Verdicts, now)
 	e.logChanges(ctx, changes, now)
 	if e.opts.OnChange != nil {
 		e.opts.OnChange(changes)

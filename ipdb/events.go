@@ -27,14 +27,35 @@ const (
 	EventMissed EventKind = "missed"
 )
 
+// A Lifter says what ended a ban early.
+type Lifter string
+
+// The lifters.
+const (
+	// LiftedByCommand stands for [Engine.Unban] and your own verdicts, and for anything in another process.
+	LiftedByCommand Lifter = "command"
+	// LiftedBySuccess stands for [ActionForgive].
+	LiftedBySuccess Lifter = "success"
+	// LiftedByExemption means that the never-ban list has come to overlap the ban.
+	LiftedByExemption Lifter = "exemption"
+	// LiftedByPeer stands for the other node that the event names.
+	LiftedByPeer Lifter = "peer"
+)
+
 // An Event is a change to the bans in force.
 type Event struct {
 	Kind EventKind `json:"kind"`
 	Time time.Time `json:"time"` // when this engine learnt of it
 
 	// BanInfo is the ban. If it has ended, Until is when, Count is the last count
-	// that it had, and Node and Note are empty.
+	// that it had, Note is empty, and so is Node unless that node lifted it.
 	BanInfo
+
+	Lifter Lifter `json:"lifter,omitempty"` // with EventLifted
+	// Sample and Terms are the latest evidence against a ban that begins or is extended, and the
+	// terms that it was imposed on. JSON lacks them, since a log line can hold a mistyped password.
+	Sample string `json:"-"`
+	Terms  Terms  `json:"-"`
 
 	Missed uint64 `json:"missed,omitempty"` // how many, with EventMissed, which has no ban
 }

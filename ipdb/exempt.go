@@ -26,6 +26,12 @@ func (e *Engine) AddExempt(prefixes ...netip.Prefix) {
 	e.signalChange()
 }
 
+// Exempts reports whether the engine never bans an address.
+func (e *Engine) Exempts(addr netip.Addr) bool {
+	addr = addr.Unmap().WithZone("")
+	return e.exempt.Overlaps(netip.PrefixFrom(addr, addr.BitLen()))
+}
+
 // exemptions are an engine's never-ban list and what AddExempt has added.
 type exemptions struct {
 	Exempt

@@ -30,11 +30,12 @@ type view struct {
 
 	// mu is held while a page of the store is read, so that the table never goes back
 	// in time, but not for a whole reload, so that commits need not wait for one.
-	mu      sync.Mutex
-	cursor  uint64 // the table holds every change up to this one
-	stale   bool   // the never-ban list or the clock has changed, which calls for a reload
-	nextEnd instant
-	readers eventReaders
+	mu       sync.Mutex
+	cursor   uint64 // the table holds every change up to this one
+	stale    bool   // the never-ban list or the clock has changed, which calls for a reload
+	nextEnd  instant
+	readers  eventReaders
+	forgiven map[Key]bool // by the commit that is being taken in, if anyone reads the events
 
 	watch   *clockjump.Watch // nil until Run
 	jump    clockjump.Jump
@@ -86,20 +87,26 @@ func (v *view) readPage(ctx context.Context, after *uint64) (more bool, err erro
 }
 
 // committed takes in this engine's own changes. It reads the feed only if others came before them.
-func (v *view) committed(ctx context.Context, changes []Change) {
-	if v.table.Load() == nil || v.takeChanges(changes, false) {
+func (v *view) committed(ctx context.Context, changes []Change, verdicts []Verdict) {
+	if v.table.Load() == nil || v.takeChanges(changes, verdicts, false) {
 		return
 	}
 	if v.follow(ctx) != nil {
-		v.takeChanges(changes, true)
+		v.takeChanges(changes, verdicts, true)
 	}
 }
 
 // takeChanges reports false at a gap in the numbers, unless it is to go on over gaps.
-func (v *view) takeChanges(changes []Change, overGaps bool) bool {
+func (v *view) takeChanges(changes []Change, verdicts []Verdict, overGaps bool) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	v.checkClock()
+	defer clear(v.forgiven)
+	for i := range verdicts {
+		if verdicts[i].Action == ActionForgive && len(v.readers) > 0 {
+			v.forgiven[verdicts[i].Key] = true
+		}
+	}
 	for i := range changes {
 		switch r := &changes[i].New; {
 		case r.Seq <= v.cursor:
@@ -129,7 +136,7 @@ func (v *view) reload(ctx context.Context) error {
 	v.locked(func() {
 		v.eachBan(func(position int, e *tableEntry) {
 			if e.unconfirmed {
-				v.end(position)
+				v.end(position, nil)
 			}
 		})
 		v.stale = v.jump != jump
@@ -143,7 +150,7 @@ func (v *view) endExemptBans() {
 	v.locked(func() {
 		v.eachBan(func(position int, e *tableEntry) {
 			if v.exempt.Overlaps(v.table.Load().key(e).Prefix) {
-				v.end(position)
+				v.end(position, nil)
 			}
 		})
 	})
@@ -181,6 +188,16 @@ func (v *view) shrink() {
 			v.table.Store(t.compacted())
 		}
 	})
+}
+
+// snapshot returns what may be read without the lock, since the table only appends.
+func (v *view) snapshot() (entries []tableEntry, scopes []Scope, now instant) {
+	v.locked(func() {
+		if t := v.table.Load(); t != nil {
+			entries, scopes, now = t.entries[:t.used], t.scopes, v.now
+		}
+	})
+	return entries, scopes, now
 }
 
 // takePending returns what has changed since the enforcer last took anything.
@@ -268,7 +285,7 @@ func (v *view) update(r *Record) {
 	t := v.table.Load()
 	position, found := t.find(r.Key)
 	if found && (!banned || t.entries[position].end.Load() <= v.now) {
-		v.end(position)
+		v.end(position, r)
 	}
 	if !banned {
 		return
@@ -283,7 +300,8 @@ func (v *view) update(r *Record) {
 	}
 
 	e, end := &t.entries[position], endOf(ban.Until)
-	e.count, e.unconfirmed = uint32(r.Count(v.date)), false
+	e.count.Store(uint32(r.Count(v.date)))
+	e.unconfirmed = false
 	before := e.end.Swap(end)
 	if before == end {
 		return
@@ -297,12 +315,17 @@ func (v *view) update(r *Record) {
 		if before == notBanned {
 			kind = EventBegan
 		}
-		v.readers.send(Event{Kind: kind, Time: v.date, BanInfo: r.banInfo(ban, v.date)})
+		event := Event{Kind: kind, Time: v.date, BanInfo: r.banInfo(ban, v.date), Terms: r.LastBanner().Terms}
+		if n := len(r.Own.Samples); n > 0 && r.Key.Rule != ManualRule {
+			event.Sample = r.Own.Samples[n-1]
+		}
+		v.readers.send(event)
 	}
 }
 
 // end ends an entry's ban, if it has one. That is a lift unless its time has come.
-func (v *view) end(position int) {
+// The record that ends it may be nil.
+func (v *view) end(position int, r *Record) {
 	t := v.table.Load()
 	e := &t.entries[position]
 	end, kind := e.end.Swap(notBanned), EventExpired
@@ -316,8 +339,29 @@ func (v *view) end(position int) {
 		}
 	}
 	if len(v.readers) > 0 {
-		v.readers.send(Event{Kind: kind, Time: v.date, BanInfo: newBanInfo(Ban{t.key(e), untilOf(end)}, int(e.count))})
+		event := Event{Kind: kind, Time: v.date, BanInfo: newBanInfo(Ban{t.key(e), untilOf(end)}, int(e.count.Load()))}
+		if kind == EventLifted {
+			event.Lifter, event.Node = v.lifterOf(event.Key(), r)
+		}
+		v.readers.send(event)
 	}
+}
+
+func (v *view) lifterOf(key Key, r *Record) (_ Lifter, node string) {
+	switch {
+	case v.exempt.Overlaps(key.Prefix):
+		return LiftedByExemption, ""
+	case v.forgiven[key]:
+		return LiftedBySuccess, ""
+	case r != nil:
+		lifted, _ := r.cancelled()
+		for i := range r.Peers {
+			if lifted.After(r.Own.Lifted) && r.Peers[i].Lifted.Equal(lifted) {
+				return LiftedByPeer, r.Peers[i].Node
+			}
+		}
+	}
+	return LiftedByCommand, ""
 }
 
 func (v *view) expire() {
@@ -327,7 +371,7 @@ func (v *view) expire() {
 	v.nextEnd = never
 	v.eachBan(func(position int, e *tableEntry) {
 		if end := e.end.Load(); end <= v.now {
-			v.end(position)
+			v.end(position, nil)
 		} else {
 			v.nextEnd = min(v.nextEnd, end)
 		}

@@ -3,7 +3,6 @@ package follow
 import (
 	"context"
 	"errors"
-	"fmt"
 	"maps"
 	"path/filepath"
 	"slices"
@@ -12,7 +11,7 @@ import (
 
 	"github.com/nftward/nftward/botguard"
 	"github.com/nftward/nftward/botguard/accesslog"
-	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/internal/health"
 	"github.com/nftward/nftward/internal/intake"
 	"github.com/nftward/nftward/patterns/envelope"
 	"github.com/nftward/nftward/patterns/logtail"
@@ -32,6 +31,7 @@ func AccessLogs(ctx context.Context, guard *botguard.Guard, globs []string, opts
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	wg.Go(func() { s.recheck(ctx) })
+	s.guard.WatchFeeder(ctx, func(ctx context.Context) error { return intake.Named("log", s.meter.Check(ctx)) })
 	return run(ctx, s.follower, logtail.Files{Globs: globs}, s, s)
 }
 
@@ -127,7 +127,9 @@ func (s *searcher) reportUseless() {
 	var errs []error
 	for _, name := range slices.Sorted(maps.Keys(s.logs)) {
 		if s.logs[name].isUseless() {
-			errs = append(errs, fmt.Errorf("%s has no request with a path; give an access log in a usual format, or give its format", diag.Escape(name)))
+			errs = append(errs, health.Problem{
+				Kind: health.LogUnreadable, Cause: name + " has no request with a path", Remedy: "give an access log in a usual format, or give its format",
+			})
 		}
 	}
 	s.setHealth(&s.useless, errors.Join(errs...))

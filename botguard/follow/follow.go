@@ -103,6 +103,7 @@ type follower struct {
 	position string // its name
 	opts     Options
 	warn     rate.Sometimes
+	meter    intake.Meter
 
 	healthMu        sync.Mutex
 	unread, useless error
@@ -120,7 +121,7 @@ func run[T any](ctx context.Context, f *follower, files logtail.Files, detector 
 	files.Poll, files.Logger = f.opts.Poll, f.opts.Logger
 	input := intake.Input[T]{Name: strings.Join(files.Globs, ", "), Source: files, Detector: detector, Checkpoints: intake.Names{Position: f.position, State: f.position + fragmentsSuffix}}
 	return intake.New(intake.Config[T]{
-		Inputs: []intake.Input[T]{input}, Store: store, FailFast: true, OnHealth: f.report, Logger: f.opts.Logger,
+		Inputs: []intake.Input[T]{input}, Store: store, Meter: &f.meter, FailFast: true, OnHealth: f.report, Logger: f.opts.Logger,
 	}).Run(ctx)
 }
 

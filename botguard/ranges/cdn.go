@@ -66,7 +66,7 @@ func NewForCDNs(guard *botguard.Guard, cdns []CDN, opts Options) (*Fetcher, erro
 		return nil, err
 	}
 	loaded := map[string][]netip.Prefix{}
-	return newFetcher(opts, func() []list { return lists }, func(url string, prefixes []netip.Prefix) error {
+	return newFetcher(guard, opts, func() []list { return lists }, func(url string, prefixes []netip.Prefix) error {
 		loaded[url] = prefixes
 		var all []netip.Prefix
 		for _, l := range lists {

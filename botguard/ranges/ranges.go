@@ -22,11 +22,14 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nftward/nftward/botguard"
+	"github.com/nftward/nftward/botguard/internal/inner"
 	"github.com/nftward/nftward/internal/atomicfile"
 	"github.com/nftward/nftward/internal/backoff"
+	"github.com/nftward/nftward/internal/health"
 	"github.com/nftward/nftward/internal/regular"
 	"github.com/nftward/nftward/internal/web"
 )
@@ -53,6 +56,9 @@ type Fetcher struct {
 	lists func() []list
 	apply func(url string, prefixes []netip.Prefix) error
 
+	guard *botguard.Guard
+	stale atomic.Pointer[error] // as of the last Refresh
+
 	mu        sync.Mutex
 	schedules map[string]*schedule // by URL
 }
@@ -67,15 +73,17 @@ type schedule struct {
 	from   time.Time
 	wait   time.Duration
 	retry  backoff.Delay
-	copied bool // the last download is in Dir
+	copied bool      // the last download is in Dir
+	good   time.Time // when the list in use was downloaded
+	err    error     // of the last download
 }
 
 // New returns a Fetcher. It fetches nothing yet.
 func New(guard *botguard.Guard, opts Options) *Fetcher {
-	return newFetcher(opts, func() []list { return crawlerLists(guard.Crawlers()) }, guard.SetRanges)
+	return newFetcher(guard, opts, func() []list { return crawlerLists(guard.Crawlers()) }, guard.SetRanges)
 }
 
-func newFetcher(opts Options, lists func() []list, apply func(string, []netip.Prefix) error) *Fetcher {
+func newFetcher(guard *botguard.Guard, opts Options, lists func() []list, apply func(string, []netip.Prefix) error) *Fetcher {
 	opts.Interval = cmp.Or(max(opts.Interval, 0), 12*time.Hour)
 	opts.Timeout = cmp.Or(max(opts.Timeout, 0), 30*time.Second)
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
@@ -85,11 +93,12 @@ func newFetcher(opts Options, lists func() []list, apply func(string, []netip.Pr
 	if opts.Dir != "" {
 		atomicfile.RemoveLeftovers(filepath.Join(opts.Dir, "*.json"))
 	}
-	return &Fetcher{opts: opts, lists: lists, apply: apply}
+	return &Fetcher{guard: guard, opts: opts, lists: lists, apply: apply}
 }
 
 // Run refreshes the lists when they are due, and returns nil when ctx ends.
 func (f *Fetcher) Run(ctx context.Context) error {
+	inner.Of(f.guard).WatchFeeder(ctx, func(context.Context) error { return *cmp.Or(f.stale.Load(), new(error)) })
 	for {
 		if err := f.Refresh(ctx); err != nil && ctx.Err() == nil {
 			f.opts.Logger.Warn("published ranges are not up to date", "error", err)
@@ -112,6 +121,7 @@ func (f *Fetcher) Refresh(ctx context.Context) error {
 		if schedules[l.url] = f.schedules[l.url]; schedules[l.url] == nil {
 			schedules[l.url] = &schedule{retry: backoff.Delay{Min: firstRetry, Max: f.opts.Interval}}
 			errs = append(errs, f.restore(l, schedules[l.url]))
+			schedules[l.url].good = schedules[l.url].from
 		}
 	}
 	f.schedules = schedules
@@ -121,15 +131,29 @@ func (f *Fetcher) Refresh(ctx context.Context) error {
 		if age := now.Sub(s.from); age >= 0 && age < s.wait && !f.copyLost(l.url, s) {
 			continue
 		}
-		if err := f.fetch(ctx, l); err != nil {
-			errs = append(errs, err)
-			s.from, s.wait, s.copied = now, max(s.retry.Fail(), web.RetryAfter(err, now)), false
+		if s.err = f.fetch(ctx, l); s.err != nil {
+			errs = append(errs, s.err)
+			s.from, s.wait, s.copied = now, max(s.retry.Fail(), web.RetryAfter(s.err, now)), false
 		} else {
 			s.retry.Reset()
-			s.from, s.wait, s.copied = now, f.opts.Interval, f.opts.Dir != ""
+			s.from, s.good, s.wait, s.copied = now, now, f.opts.Interval, f.opts.Dir != ""
 		}
 	}
+	f.stale.Store(new(f.findStale(lists)))
 	return errors.Join(errs...)
+}
+
+// findStale allows a list one failed round.
+func (f *Fetcher) findStale(lists []list) error {
+	for _, l := range lists {
+		if s := f.schedules[l.url]; s.err != nil && f.opts.Now().Sub(s.good) > 2*f.opts.Interval {
+			return health.Problem{
+				Kind: health.FeedStale, Cause: "published ranges of crawlers or CDNs cannot be fetched, and are old or missing", Evidence: s.err.Error(),
+				Remedy: "let this host reach their publishers, or stop fetching them",
+			}
+		}
+	}
+	return nil
 }
 
 func (f *Fetcher) copyLost(url string, s *schedule) bool {

@@ -111,15 +111,17 @@ func (d *daemon) start(ctx context.Context, w *service.Workers, store *sqlite.St
 	if err != nil {
 		return err
 	}
-	w.ServeStatus(d.opts.database, func() error {
-		problems := errors.Join(storeErr(), d.engine.Stats().Err, fleet.Stats().Err)
+	problems := func() error {
+		all := errors.Join(storeErr(), d.engine.Stats().Err, fleet.Problem())
 		if d.badRules.Load() {
-			return errors.Join(problems, errBadRules)
+			return errors.Join(all, errBadRules)
 		}
-		return problems
-	}, nil)
+		return all
+	}
+	w.ServeStatus(d.opts.database, problems, nil)
+	startAdmin := d.prepareAdmin(w, endpoint, reporter, problems)
 	w.OnReload(d.reload)
-	w.Go(server.Run, d.policy.Run, endpoint.Run, fleet.Run, d.enforce)
+	w.Go(server.Run, d.policy.Run, endpoint.Run, fleet.Run, func(ctx context.Context) error { return d.enforce(ctx, startAdmin) })
 	w.GoLast(d.enforceLastReports)
 	return nil
 }
@@ -139,13 +141,14 @@ func (d *daemon) openReporter(ctx context.Context, w *service.Workers) (blocklis
 }
 
 // enforce says that the daemon is ready once the stored bans are in force.
-func (d *daemon) enforce(ctx context.Context) error {
+func (d *daemon) enforce(ctx context.Context, startAdmin func()) error {
 	progress := cli.StartProgress(d.stderr, "restoring the bans", 0)
 	err := d.engine.Sync(ctx)
 	progress.Stop()
 	if d.engine.Stats().Rebuilds == 0 {
 		return err
 	}
+	startAdmin() // no sooner, or the store would be read twice
 	d.Log.Info("ready", "sockets", d.sockets)
 	d.Ready()
 	return d.engine.Run(ctx)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nftward/nftward/examples/internal/adminapi"
 	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/examples/internal/share"
@@ -28,7 +29,7 @@ type options struct {
 	table                   string
 	maxBans, authFailWeight int
 	banPrivate              bool
-	metrics, fleet          string
+	metrics, fleet, notify  string
 }
 
 func daemonCommand(s spelling) *cobra.Command {
@@ -74,6 +75,7 @@ it under the name ` + s.ctl() + `.`,
 	f.BoolVar(&opts.banPrivate, "ban-private", false, "also ban private and carrier-NAT addresses")
 	f.StringVar(&opts.metrics, "metrics", "", "serve Prometheus metrics on this `[address:]port`")
 	f.StringVar(&opts.fleet, "fleet", "", share.Help)
+	f.StringVar(&opts.notify, "notify", "", adminapi.NotifyHelp)
 	return cmd
 }
 
@@ -84,7 +86,7 @@ func (o *options) validate() error {
 	case o.flush && !o.restore && o.fleet != "":
 		return cli.Usagef("-f would lift the bans of the whole fleet; if that is meant, run: %s unban 0.0.0.0/0 ::/0", o.rules.spelling.ctl())
 	}
-	if err := share.Check(o.fleet); err != nil {
+	if err := errors.Join(share.Check(o.fleet), adminapi.CheckNotify(o.notify)); err != nil {
 		return cli.Usagef("%v", err)
 	}
 	return nil

@@ -13,17 +13,18 @@ import (
 	"github.com/nftward/nftward/botguard"
 	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/internal/backoff"
+	"github.com/nftward/nftward/internal/unixsocket"
 )
 
 // offerAuth answers proxies at /auth, and their health checks at /healthz.
 func (d *daemon) offerAuth(w *service.Workers) (err error) {
 	var listener net.Listener
-	var socket *unixSocket
+	var socket *unixsocket.Socket
 	if address := d.config.authListen; !filepath.IsAbs(address) {
 		listener, err = net.Listen("tcp", address)
-	} else if socket, err = listenUnix(address, 0o666); err == nil { // its folder says who may ask
-		listener = socket.listener
-		w.Defer(socket.close)
+	} else if socket, err = unixsocket.Listen(address, 0o666); err == nil { // its folder says who may ask
+		listener = socket.Listener
+		w.Defer(socket.Close)
 	}
 	if err != nil {
 		return fmt.Errorf("%sAUTH_LISTEN: %w; give a free port, or a socket in a folder that this user can write to", keyPrefix, err)
@@ -48,7 +49,7 @@ func (d *daemon) offerAuth(w *service.Workers) (err error) {
 }
 
 // serveAuth takes a nil socket with a TCP listener.
-func (d *daemon) serveAuth(ctx context.Context, server *http.Server, listener net.Listener, socket *unixSocket) error {
+func (d *daemon) serveAuth(ctx context.Context, server *http.Server, listener net.Listener, socket *unixsocket.Socket) error {
 	failed := make(chan error, 1)
 	serve := func(l net.Listener) {
 		if err := server.Serve(l); !errors.Is(err, net.ErrClosed) && !errors.Is(err, http.ErrServerClosed) {
@@ -57,11 +58,11 @@ func (d *daemon) serveAuth(ctx context.Context, server *http.Server, listener ne
 	}
 	go serve(listener)
 	for len(failed) == 0 && backoff.Sleep(ctx, maintainInterval) {
-		if socket != nil && socket.deleted() {
-			err := socket.listen()
+		if socket != nil && socket.Deleted() {
+			err := socket.Listen()
 			if d.guard.SetHealth("the socket for proxies", err); err == nil {
-				d.log.Warn("the socket for proxies was deleted, and has been made again", "path", socket.path)
-				go serve(socket.listener)
+				d.log.Warn("the socket for proxies was deleted, and has been made again", "path", socket.Path)
+				go serve(socket.Listener)
 			}
 		}
 	}

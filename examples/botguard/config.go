@@ -58,6 +58,7 @@ type config struct {
 	logLevel     slog.Level
 	logDecisions bool
 	metrics      string
+	notify       string
 
 	values map[string]string // by key, as written
 	notes  diag.Problems     // warnings

@@ -14,23 +14,22 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/nftward/nftward/botguard"
 	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/internal/backoff"
+	"github.com/nftward/nftward/internal/unixsocket"
 )
 
 // acceptControl waits a short time for a connection, and returns nil if none came. It
 // listens again if the socket was deleted; the service's lock restores the directory.
-func acceptControl(ctx context.Context, s *unixSocket, log *slog.Logger) (*net.UnixConn, error) {
-	if s.deleted() {
-		if err := s.listen(); err != nil {
+func acceptControl(ctx context.Context, s *unixsocket.Socket, log *slog.Logger) (*net.UnixConn, error) {
+	if s.Deleted() {
+		if err := s.Listen(); err != nil {
 			return nil, err
 		}
-		log.Warn("the control socket was deleted, and has been made again", "path", s.path)
+		log.Warn("the control socket was deleted, and has been made again", "path", s.Path)
 	}
-	listener := s.listener
+	listener := s.Listener
 	_ = listener.SetDeadline(time.Now().Add(maintainInterval))
 	defer context.AfterFunc(ctx, func() { _ = listener.SetDeadline(time.Now()) })()
 	conn, err := listener.AcceptUnix()
@@ -76,16 +75,10 @@ func (d *daemon) serveConn(ctx context.Context, conn *net.UnixConn) {
 
 // checkPeer holds even if the socket's mode is wrong, as it is for a moment at the start.
 func checkPeer(conn *net.UnixConn) error {
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return err
+	if !unixsocket.Trusted(conn, 0) {
+		return errors.New("run this as root")
 	}
-	var peer *unix.Ucred
-	failed := raw.Control(func(fd uintptr) { peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
-	if err = errors.Join(failed, err); err == nil && peer.Uid != 0 && peer.Uid != uint32(os.Geteuid()) {
-		err = errors.New("run this as root")
-	}
-	return err
+	return nil
 }
 
 func (d *daemon) handle(ctx context.Context, req request) (resp response) {

@@ -20,6 +20,7 @@ import (
 	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/firewall/conntrack"
 	"github.com/nftward/nftward/internal/intake"
+	"github.com/nftward/nftward/internal/unixsocket"
 )
 
 const (
@@ -36,7 +37,7 @@ type daemon struct {
 	started  time.Time
 	*recorder
 
-	control *unixSocket
+	control *unixsocket.Socket
 	guard   *botguard.Guard
 	table   *kernel.Table // nil if it only answers proxies
 	meter   intake.Meter
@@ -135,10 +136,10 @@ func (d *daemon) removeTable(ctx context.Context) error {
 // start puts the states in force, and adds the workers.
 func (d *daemon) start(ctx context.Context, w *service.Workers, ready func()) (err error) {
 	c := d.config
-	if d.control, err = listenUnix(d.socketPath(), 0o600); err != nil {
+	if d.control, err = unixsocket.Listen(d.socketPath(), 0o600); err != nil {
 		return fmt.Errorf("control socket: %w", err)
 	}
-	w.Defer(d.control.close)
+	w.Defer(d.control.Close)
 	endpoint, err := metrics.Listen("botguard", c.metrics)
 	if err != nil {
 		return err
@@ -153,6 +154,7 @@ func (d *daemon) start(ctx context.Context, w *service.Workers, ready func()) (e
 	d.declareMetrics(endpoint)
 	endpoint.Sources(d.meter.Activity)
 
+	d.serveAdmin(w, endpoint)
 	w.GoLast(d.runGuard)
 	w.Go(endpoint.Run, d.serveControl, func(ctx context.Context) error {
 		return follow.Signals(ctx, d.guard, c.signalFile, follow.Options{Poll: c.signalPoll, OnRead: d.meter.Add, OnHealth: d.healthOf("the signal file"), Logger: d.log})

@@ -7,6 +7,7 @@ import (
 	"io"
 	"strings"
 
+	"github.com/nftward/nftward/examples/internal/adminapi"
 	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/examples/internal/share"
 	"github.com/nftward/nftward/internal/diag"
@@ -42,6 +43,9 @@ func check(ctx context.Context, w io.Writer, c *config) error {
 		if n.shipIndex != "" {
 			say("net: ships offences to %s-*", n.shipIndex)
 		}
+	}
+	if c.notify != "" {
+		say("notify: %s", adminapi.RedactNotify(c.notify))
 	}
 	if c.fleet != "" {
 		say("fleet: %s", share.Redact(c.fleet))

@@ -26,6 +26,7 @@ type config struct {
 
 	debug      bool
 	fleet      string
+	notify     string
 	metrics    string
 	stateDir   string
 	banPrivate bool

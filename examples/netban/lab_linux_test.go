@@ -116,7 +116,7 @@ func crowd(n int) (addrs []string) {
 
 func (l *lab) command(args ...string) *exec.Cmd {
 	cmd := exec.Command("netban", append(args, l.path("netban.ini"))...)
-	cmd.Env = []string{"GORACE=atexit_sleep_ms=0", "STATE_DIRECTORY=" + l.path("state"), "NFTWARD_NEVER_BAN=" + l.path("never-ban.nets")}
+	cmd.Env = []string{"GORACE=atexit_sleep_ms=0", "STATE_DIRECTORY=" + l.path("state"), "RUNTIME_DIRECTORY=" + l.path("run"), "NFTWARD_NEVER_BAN=" + l.path("never-ban.nets")}
 	cmd.Env = append(cmd.Env, l.env...)
 	return cmd
 }

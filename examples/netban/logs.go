@@ -78,7 +78,7 @@ func (l logs) String() string {
 
 func (l logs) counter(ctx context.Context, engine *ipdb.Engine, log *slog.Logger) (*logcount.Counter, error) {
 	l.warnOfAbsent(log)
-	opts := logcount.Options{Logger: log}
+	opts := logcount.Options{Samples: true, Logger: log}
 	if len(l.globs) == 0 {
 		return logcount.NewForPatterns(ctx, engine, "netban", l.patterns, opts)
 	}

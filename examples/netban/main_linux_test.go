@@ -13,6 +13,7 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"github.com/nftward/nftward/internal/nstest"
+	"github.com/nftward/nftward/internal/reporttest"
 )
 
 func TestMain(m *testing.M) {
@@ -30,6 +31,7 @@ func TestScripts(t *testing.T) {
 			env.Setenv("SERVER", server.URL)
 			env.Setenv("GORACE", "atexit_sleep_ms=0")
 			env.Setenv("STATE_DIRECTORY", env.WorkDir+"/state")
+			env.Setenv("RUNTIME_DIRECTORY", filepath.Dir(reporttest.SocketPath(t)))
 			env.Setenv("NFTWARD_NEVER_BAN", env.WorkDir+"/never-ban.nets")
 			return appendTo(env.WorkDir+"/never-ban.nets", "")
 		},

@@ -5,11 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 
+	"github.com/nftward/nftward/examples/internal/adminapi"
 	"github.com/nftward/nftward/examples/internal/metrics"
 	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/examples/internal/share"
+	"github.com/nftward/nftward/internal/offences"
 	"github.com/nftward/nftward/ipdb"
+	"github.com/nftward/nftward/ipdb/admin"
 	"github.com/nftward/nftward/ipdb/logcount"
 	"github.com/nftward/nftward/ipdb/netban"
 	"github.com/nftward/nftward/ipdb/sqlite"
@@ -26,7 +30,10 @@ type modules struct {
 	store    ipdb.Store     // nil if only a search cluster has evidence
 	checks   []func() error // what the status command asks
 
-	activity func() map[string]logcount.Activity // nil if no log is read
+	activity  func() map[string]logcount.Activity // nil if no log is read
+	counter   *logcount.Counter                   // the same
+	guardsSSH bool
+	services  []admin.Service
 }
 
 // startModules opens the modules. They run only if all is open, so a start that fails has changed no ban.
@@ -64,6 +71,9 @@ func (d *daemon) startModules(ctx context.Context, w *service.Workers, store *sq
 		}
 	}
 	w.ServeStatus(m.stateDir, m.problems, m.activity)
+	adminapi.Prepare(w, adminapi.Options{
+		Name: "netban", HistoryDir: m.state("history"), Notify: m.notify, Amend: m.amend, Metrics: m.endpoint, Logger: m.log,
+	})(admin.Join(m.services...))
 	w.Go(m.endpoint.Run, func(context.Context) error {
 		m.log.Info("ready")
 		d.Ready()
@@ -77,6 +87,16 @@ func (m *modules) problems() (all error) {
 		all = errors.Join(all, check())
 	}
 	return all
+}
+
+func (m *modules) amend(ctx context.Context, status *admin.Status) {
+	if status.Add(m.problems()); m.counter == nil {
+		return
+	}
+	status.Logs = m.counter.Activity()
+	if status.Add(m.counter.Check(ctx)); m.guardsSSH {
+		status.SSH = []admin.Traffic{{}}
+	}
 }
 
 func (m *modules) openEngine(policy ipdb.Policy, enforcer ipdb.Enforcer, accept func(ipdb.Key) bool) (*ipdb.Engine, error) {
@@ -94,7 +114,7 @@ func (m *modules) openEngine(policy ipdb.Policy, enforcer ipdb.Enforcer, accept 
 		return nil, err
 	}
 	m.workers.Go(engine.Run, fleet.Run)
-	m.checks = append(m.checks, func() error { return errors.Join(engine.Stats().Err, fleet.Stats().Err) })
+	m.checks = append(m.checks, func() error { return errors.Join(engine.Stats().Err, fleet.Problem()) })
 	return engine, nil
 }
 
@@ -113,7 +133,8 @@ func (m *modules) openLocal() error {
 	if err != nil {
 		return err
 	}
-	m.activity = counter.Activity
+	m.counter, m.activity, m.guardsSSH = counter, counter.Activity, slices.ContainsFunc(logs.patterns, offences.GuardsSSH)
+	m.services = append(m.services, admin.ForEngine(engine, admin.EngineOptions{}))
 	m.endpoint.Sources(m.activity)
 	m.workers.Go(func(ctx context.Context) error {
 		if err := counter.Run(ctx); err != nil {
@@ -139,6 +160,7 @@ func (m *modules) openNet() error {
 	}
 	declareGuard(m.endpoint, guard.Stats)
 	m.workers.Go(guard.Run)
+	m.services = append(m.services, guard.Admin())
 	m.checks = append(m.checks, func() error { return errors.Join(guard.Stats().Err, guard.Stats().RankErr) })
 	if module.files != nil {
 		m.workers.Go(module.files.Run)

@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/nftward/nftward/examples/internal/adminapi"
 	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/examples/internal/ini"
 	"github.com/nftward/nftward/examples/internal/share"
@@ -27,7 +28,7 @@ type config struct {
 	geoip []string
 	log   logConfig
 
-	metrics, fleet string
+	metrics, fleet, notify string
 
 	dateFormat    string
 	splitPatterns bool
@@ -197,6 +198,8 @@ func (c *config) decode(merged, presets *ini.File, keys []key) error {
 		errs = append(errs, err)
 		if k.name == "fleet" && e.Text() != "" {
 			e.Value = share.Redact(e.Text())
+		} else if k.name == "notify" {
+			e.Value = adminapi.RedactNotify(e.Text())
 		}
 		preset, _ := presets.Lookup(k.section, k.name)
 		c.settings = append(c.settings, setting{k.section, k.name, e.Text(), raw.Text() != preset.Value})

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nftward/nftward/examples/internal/adminapi"
 	"github.com/nftward/nftward/examples/internal/ini"
 	"github.com/nftward/nftward/examples/internal/share"
 	"github.com/nftward/nftward/firewall"
@@ -80,7 +81,8 @@ func (c *config) keys() []key {
 		{"Blacklist", "ban_private", "False", "Whether private and carrier-NAT addresses can be banned.", boolean(&c.BanPrivate)},
 
 		{"Run", "metrics", "", "Where \"nftfw run\" serves Prometheus metrics. A port alone is on loopback.", text(&c.metrics)},
-		{"Run", "fleet", "", "The URL of a Redis server through which hosts share their bans.", fleetURL(&c.fleet)},
+		{"Run", "fleet", "", "The URL of a Redis server through which hosts share their bans.", checked(&c.fleet, share.Check)},
+		{"Run", "notify", "", "A webhook's URL, or a program, that hears of bans, lifts and problems.", checked(&c.notify, adminapi.CheckNotify)},
 
 		{"Nftfwls", "date_fmt", "%d-%m-%Y %H:%M", "", text(&c.dateFormat)},
 		{"Nftfwls", "pattern_split", "No", "", boolean(&c.splitPatterns)},
@@ -220,11 +222,11 @@ func paths(to *[]string) setter {
 	}
 }
 
-func fleetURL(to *string) setter {
+func checked(to *string, check func(string) error) setter {
 	return func(e ini.Entry) error {
 		*to = e.Text()
-		if err := share.Check(*to); err != nil {
-			return e.Problem("fleet: "+err.Error(), "")
+		if err := check(*to); err != nil {
+			return e.Problem(e.Key+": "+err.Error(), "")
 		}
 		return nil
 	}

@@ -78,6 +78,7 @@ func TestScripts(t *testing.T) {
 func sandboxEnv(work string) []string {
 	return []string{
 		"WORK=" + work, "TZ=UTC", "NFTFW_CONFIG=" + work + "/etc/config.ini", "NFTWARD_NEVER_BAN=" + work + "/never-ban.nets",
+		"RUNTIME_DIRECTORY=" + work + "/run",
 		"GORACE=atexit_sleep_ms=0", // the race detector otherwise sleeps for a second at each exit
 	}
 }

@@ -20,6 +20,7 @@ import (
 
 	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/internal/intake"
 	"github.com/nftward/nftward/internal/offences"
 	"github.com/nftward/nftward/internal/textfile"
 	"github.com/nftward/nftward/patterns"
@@ -176,7 +177,7 @@ func defaultLogs(file *patterns.File, stdin *bufio.Reader) ([]string, error) {
 			return []string{"-"}, nil
 		}
 	}
-	if logs := offences.Logs(offences.Place(file)); len(logs) > 0 {
+	if logs := intake.Logs(offences.Place(file)); len(logs) > 0 {
 		return logs, nil
 	}
 	cause := file.Path + " names no log"

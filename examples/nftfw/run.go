@@ -6,16 +6,19 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"runtime/debug"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/nftward/nftward/examples/internal/adminapi"
 	"github.com/nftward/nftward/examples/internal/metrics"
 	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/examples/internal/share"
 	"github.com/nftward/nftward/firewall/install"
 	"github.com/nftward/nftward/firewall/nftfw"
+	"github.com/nftward/nftward/ipdb/admin"
 	"github.com/nftward/nftward/scheduler"
 )
 
@@ -33,7 +36,7 @@ SIGHUP loads changed rules and settings. SIGTERM leaves the firewall in place.`,
 		PreRun: func(cmd *cobra.Command, _ []string) {
 			// Only here: another service, such as fail2ban, passes on its own directory.
 			a.service, a.source.stateDir = true, service.StateDir("")
-			for _, name := range []string{"metrics", "fleet"} {
+			for _, name := range []string{"metrics", "fleet", "notify"} {
 				if flag := cmd.Flags().Lookup(name); flag.Changed {
 					a.source.options = append(a.source.options, name+"="+strings.ReplaceAll(flag.Value.String(), "$", "$$"))
 				}
@@ -53,6 +56,7 @@ SIGHUP loads changed rules and settings. SIGTERM leaves the firewall in place.`,
 	}
 	cmd.Flags().String("metrics", "", "serve Prometheus metrics on `[HOST:]PORT`; a port alone is on loopback")
 	cmd.Flags().String("fleet", "", share.Help)
+	cmd.Flags().String("notify", "", adminapi.NotifyHelp)
 	return cmd
 }
 
@@ -88,11 +92,16 @@ func (a *app) addWorkers(ctx context.Context, w *service.Workers, fw *nftfw.Fire
 	declareMetrics(endpoint, fw.Stats)
 	endpoint.Sources(fw.Activity)
 	reload := make(chan struct{}, 1)
+	runFleet, fleetProblem := share.Hook(a.config.fleet, share.Options{Logger: a.logger, Metrics: endpoint})
 	opts := nftfw.RunOptions{
+		Admin: adminapi.Prepare(w, adminapi.Options{
+			Name: "nftfw", HistoryDir: filepath.Join(a.config.StateDir, "history"), Notify: a.config.notify, Metrics: endpoint, Logger: a.logger,
+			Amend: func(_ context.Context, status *admin.Status) { status.Add(fleetProblem()) },
+		}),
 		Reload:      reload,
 		FreeMemory:  debug.FreeOSMemory,
 		Reconfigure: a.reconfigure,
-		Share:       share.Hook(a.config.fleet, share.Options{Logger: a.logger, Metrics: endpoint}),
+		Share:       runFleet,
 		Ready:       ready,
 	}
 	w.Go(endpoint.Run, func(ctx context.Context) error { return fw.Run(ctx, opts) })
@@ -111,8 +120,8 @@ func (a *app) reconfigure() (nftfw.Config, error) {
 	if err != nil {
 		return nftfw.Config{}, err
 	}
-	if c.metrics != a.config.metrics || c.fleet != a.config.fleet {
-		a.logger.Warn("a change to metrics or fleet takes a restart")
+	if c.metrics != a.config.metrics || c.fleet != a.config.fleet || c.notify != a.config.notify {
+		a.logger.Warn("a change to metrics, fleet or notify takes a restart")
 	}
 	return c.Config, nil
 }

@@ -12,10 +12,12 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nftward/nftward/examples/internal/adminapi"
 	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/examples/internal/share"
 	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/internal/intake"
 	"github.com/nftward/nftward/internal/offences"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/ipdb/enforce"
@@ -91,7 +93,7 @@ func planOf(c *jailconf.Config) plan {
 	p := plan{Dir: c.Dir, Database: c.Database(), Socket: c.Socket, Log: c.LogTarget, Differences: slices.Clone(generalDifferences)}
 	p.Problems, _ = errors.AsType[jailconf.Problems](c.Err())
 	_, listErr := neverBanList(nil)
-	for _, err := range []error{listErr, share.Check(c.Fleet)} {
+	for _, err := range []error{listErr, share.Check(c.Fleet), adminapi.CheckNotify(c.Notify)} {
 		if err != nil {
 			p.Problems = append(p.Problems, jailconf.Problem{Cause: err.Error()})
 		}
@@ -101,7 +103,7 @@ func planOf(c *jailconf.Config) plan {
 	}
 	for _, j := range c.Jails {
 		p.Jails = append(p.Jails, jailPlanOf(j))
-		if files := logFiles(j); len(files) > 0 && !j.ReadsOwnLog && !slices.ContainsFunc(files, offences.LogExists) && !hasFallback(j) {
+		if files := logFiles(j); len(files) > 0 && !j.ReadsOwnLog && !slices.ContainsFunc(files, intake.LogExists) && !hasFallback(j) {
 			p.Problems = append(p.Problems, jailconf.Problem{
 				Cause: "jail " + j.Name + ": there is no log at " + strings.Join(files, " or "), Remedy: "correct its logpath, or set backend = systemd",
 			})

@@ -16,11 +16,13 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nftward/nftward/examples/internal/adminapi"
 	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/examples/internal/metrics"
 	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/examples/internal/share"
 	"github.com/nftward/nftward/ipdb"
+	"github.com/nftward/nftward/ipdb/admin"
 	"github.com/nftward/nftward/ipdb/jail"
 	"github.com/nftward/nftward/ipdb/jail/jailconf"
 	"github.com/nftward/nftward/ipdb/logcount"
@@ -30,8 +32,8 @@ import (
 // A daemon is the running service.
 type daemon struct {
 	*service.Daemon
-	dryRun         bool
-	fleet, metrics string
+	dryRun                 bool
+	fleet, metrics, notify string
 
 	lock     string // the file that is locked until the process ends
 	level    slog.LevelVar
@@ -68,6 +70,7 @@ but ignorecommand. It leaves the kernel, the database, the socket and the log al
 	d := &daemon{banLog: newBanLog()}
 	cmd.Flags().BoolVar(&d.dryRun, "dry-run", false, "only print what would be banned")
 	cmd.Flags().StringVar(&d.fleet, "fleet", "", share.Help)
+	cmd.Flags().StringVar(&d.notify, "notify", "", adminapi.NotifyHelp)
 	cmd.Flags().StringVar(&d.metrics, "metrics", "", "serve Prometheus metrics at this `ADDRESS`; a port alone is on loopback")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		log := slog.New(teeHandler{service.Logger(os.Stderr, &d.level).Handler(), d.banLog})
@@ -92,6 +95,7 @@ func (d *daemon) run(ctx context.Context, config *jailconf.Config) error {
 		path = ""
 	} else {
 		d.fleet, d.metrics = cmp.Or(d.fleet, config.Fleet), cmp.Or(d.metrics, config.Metrics)
+		d.notify = cmp.Or(d.notify, config.Notify)
 		d.lock, _ = filepath.Abs(cmp.Or(path, config.Socket) + ".lock") // or the claim fails
 		if err := d.claim(config.Socket, d.lock); err != nil {
 			return err
@@ -179,6 +183,7 @@ func (d *daemon) open(ctx context.Context, w *service.Workers, store ipdb.Store)
 	if err != nil {
 		return err
 	}
+	opts := jail.Options{Table: tableName, NoTable: d.dryRun, NeverBan: exempt, OnEvent: d.banLog.event, Logger: d.Log}
 	if !d.dryRun {
 		server := &server{daemon: d, socket: s.Socket, pidFile: s.PIDFile}
 		if err := server.listen(); err != nil {
@@ -187,8 +192,9 @@ func (d *daemon) open(ctx context.Context, w *service.Workers, store ipdb.Store)
 		w.Defer(server.close)
 		w.Go(server.run)
 		w.ServeStatus(s.Socket, d.problems, d.activity)
+		opts.BeforeReading = d.prepareAdmin(w, endpoint)
 	}
-	group, err := jail.Open(ctx, store, d.jailsOf(s), jail.Options{Table: tableName, NoTable: d.dryRun, NeverBan: exempt, OnEvent: d.banLog.event, Logger: d.Log})
+	group, err := jail.Open(ctx, store, d.jailsOf(s), opts)
 	if err != nil {
 		return err
 	}
@@ -198,7 +204,7 @@ func (d *daemon) open(ctx context.Context, w *service.Workers, store ipdb.Store)
 	if err != nil {
 		return err
 	}
-	d.group, d.checks = group, []func() error{group.Err, d.banLog.Err, func() error { return fleet.Stats().Err }}
+	d.group, d.checks = group, []func() error{group.Err, d.banLog.Err, fleet.Problem}
 	if d.database != nil {
 		d.checks = append(d.checks, d.database.Err)
 		endpoint.Flag("storing", "1 unless the last commit failed, or the database is deleted.", func() bool { return d.database.Err() == nil })
@@ -218,6 +224,18 @@ func (d *daemon) open(ctx context.Context, w *service.Workers, store ipdb.Store)
 		return nil
 	})
 	return nil
+}
+
+func (d *daemon) prepareAdmin(w *service.Workers, endpoint *metrics.Endpoint) func(*jail.Group) {
+	opts := adminapi.Options{
+		Name: "nftjail", Notify: d.notify, Metrics: endpoint, Logger: d.Log,
+		Amend: func(_ context.Context, status *admin.Status) { status.Add(d.problems()) },
+	}
+	if path := d.state.Load().Database(); path != "" {
+		opts.HistoryDir = path + ".history"
+	}
+	start := adminapi.Prepare(w, opts)
+	return func(g *jail.Group) { start(g.Admin()) }
 }
 
 func (d *daemon) removeTable(ctx context.Context, group *jail.Group) {
@@ -260,8 +278,8 @@ func (d *daemon) reload(ctx context.Context) error {
 			d.state.Store(&old)
 			return old, err
 		}
-		if config.Socket != old.Socket || config.DBFile != old.DBFile || config.Fleet != old.Fleet || config.Metrics != old.Metrics {
-			d.Log.Warn("a new socket, dbfile, fleet or metrics needs a restart")
+		if config.Socket != old.Socket || config.DBFile != old.DBFile || config.Fleet != old.Fleet || config.Metrics != old.Metrics || config.Notify != old.Notify {
+			d.Log.Warn("a new socket, dbfile, fleet, metrics or notify needs a restart")
 		}
 		d.banLog.say(slog.LevelInfo, "Reload all jails")
 		d.logProblems(config)

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nftward/nftward/internal/offences"
+	"github.com/nftward/nftward/internal/intake"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/ipdb/jail"
 	"github.com/nftward/nftward/ipdb/jail/jailconf"
@@ -34,7 +34,7 @@ func holds(l jail.Listing, offender string) bool {
 func presentLogs(j *jailconf.Jail) []string {
 	files := []string{}
 	for _, glob := range logFiles(j) {
-		files = append(files, offences.Logs(glob)...)
+		files = append(files, intake.Logs(glob)...)
 	}
 	return files
 }

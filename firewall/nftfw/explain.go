@@ -10,7 +10,6 @@ import (
 	"net/netip"
 	"path/filepath"
 	"slices"
-	"strings"
 
 	"go4.org/netipx"
 
@@ -71,19 +70,31 @@ type PortDecision struct {
 // Explain says whether a new connection is let in or through, and why. What c leaves
 // out is taken from the routing table. It takes no lock. Without root the kernel's
 // tables cannot be seen, and a note says so.
-func (f *Firewall) Explain(ctx context.Context, c firewall.Connection) (e Explanation, _ error) {
+func (f *Firewall) Explain(ctx context.Context, c firewall.Connection) (Explanation, error) {
+	return f.explain(ctx, c, nil)
+}
+
+// The words by which the answer for package admin knows two of the notes.
+const (
+	kernelNotAsked  = "the kernel was not asked: "
+	heldWithoutFile = "holds the address, though no file lists it"
+)
+
+// explain looks only at the named files of blacklist.d, unless names is nil.
+func (f *Firewall) explain(ctx context.Context, c firewall.Connection, names []string) (e Explanation, _ error) {
+	dir := f.dir.WithBlacklist(names)
 	if !c.From.IsValid() {
 		return e, errors.New("the connection has no source address")
 	}
 	c, locateErr := f.in.Locate(ctx, c)
 	c.From = c.From.Unmap().WithZone("")
-	files, err := f.dir.ReadFor(ctx, c.From)
+	files, err := dir.ReadFor(ctx, c.From)
 	e.problem(err)
 	whole := files != nil
 	if !whole {
 		// A broken rule must not hide a ban.
 		template, _ := f.in.Template() // the built-in one has the lists too
-		if files, _ = f.ruleDir(&template, nil).ReadFor(ctx, c.From, lists()...); files == nil {
+		if files, _ = f.ruleDir(&template, nil).WithBlacklist(names).ReadFor(ctx, c.From, lists()...); files == nil {
 			return Explanation{}, err
 		}
 	}
@@ -99,7 +110,7 @@ func (f *Firewall) Explain(ctx context.Context, c firewall.Connection) (e Explan
 			d = ban
 		}
 	}
-	e.problem(f.explainRecord(ctx, &e, c.From, d.Origin.File))
+	e.problem(f.explainRecord(ctx, dir, &e, c.From, d.Origin.File))
 	if d.Action != firewall.Accept {
 		e.Lift = f.howToLift(d, e.Record)
 	}
@@ -109,7 +120,7 @@ func (f *Firewall) Explain(ctx context.Context, c firewall.Connection) (e Explan
 		e.Kernel, err = append(e.Kernel, err.Error()), nil
 	}
 	if err := cmp.Or(err, locateErr); err != nil {
-		e.Notes = append(e.Notes, Problem{Cause: "the kernel was not asked: " + err.Error()})
+		e.Notes = append(e.Notes, Problem{Cause: kernelNotAsked + err.Error()})
 	}
 	return e, nil
 }
@@ -133,8 +144,8 @@ func (e *Explanation) explainPorts(files *ruledir.Result, c firewall.Connection)
 }
 
 // explainRecord prefers the record of the file that decided.
-func (f *Firewall) explainRecord(ctx context.Context, e *Explanation, addr netip.Addr, file string) error {
-	records, err := f.recordsAround(ctx, netip.PrefixFrom(addr, addr.BitLen()))
+func (f *Firewall) explainRecord(ctx context.Context, dir *ruledir.Dir, e *Explanation, addr netip.Addr, file string) error {
+	records, err := f.recordsAround(ctx, dir, netip.PrefixFrom(addr, addr.BitLen()))
 	if len(records) == 0 {
 		return err
 	}
@@ -189,7 +200,7 @@ func (f *Firewall) nameFeeds(e *Explanation, addr netip.Addr) {
 func (f *Firewall) howToLift(d firewall.Decision, r *Record) string {
 	switch {
 	case d.Section == firewall.Blacklist && r != nil:
-		return liftRemedy(r.Prefix, strings.EqualFold(filepath.Ext(d.Origin.File), ".auto"))
+		return liftRemedy(r.Prefix, isAuto(d.Origin.File))
 	case d.Section == firewall.Blacknets && filepath.Dir(d.Origin.File) == f.state(feedListsDir):
 		return "add the address to the never-ban list or the whitelist, and run nftfw load"
 	case d.Section == firewall.Blacknets:
@@ -231,7 +242,7 @@ func (f *Firewall) compareKernel(ctx context.Context, e *Explanation, files *rul
 		}
 	}
 	for _, id := range holding {
-		e.Kernel = append(e.Kernel, fmt.Sprintf("the kernel's set %v holds the address, though no file lists it", id))
+		e.Kernel = append(e.Kernel, fmt.Sprintf("the kernel's set %v %s", id, heldWithoutFile))
 	}
 	return nil
 }

@@ -90,7 +90,7 @@ func open(config Config, opts Options, stats *counters, reserve *reserve) (*Fire
 		f.now = time.Now
 	}
 	f.dir = f.ruleDir(nil, nil)
-	f.bans = &banfiles.Dir{Rules: f.dir, ExpireAfter: config.ExpireAfter, Counts: &stats.files, Logger: f.log, Now: f.now}
+	f.bans = &banfiles.Dir{Rules: f.dir, ExpireAfter: config.ExpireAfter, Counts: &stats.files, Index: &stats.index, Logger: f.log, Now: f.now}
 	f.exempt = newExemptions(&config, f.dir, opts.NetNS)
 	f.evidence = evidence.New(evidence.Options{Dir: config.StateDir, Terms: config.terms(), BlockAllAfter: config.BlockAllAfter, Logger: f.log, Now: f.now})
 	var err error

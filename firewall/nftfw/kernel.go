@@ -125,6 +125,7 @@ func (k *kernelSync) loaded(ctx context.Context, l *load, loaded ...firewall.Sec
 	if tracker, err := l.files.Track(firewall.Blacklist); err == nil {
 		k.tracker, k.stamp = tracker, l.files.Stamps[firewall.Blacklist]
 		k.f.stats.banned.Store(int64(tracker.Len()))
+		k.f.indexEntries(ctx, l.files.Ruleset.Blacklist.Entries)
 	}
 }
 
@@ -188,6 +189,7 @@ func (k *kernelSync) track(ctx context.Context, names []string) (enough bool) {
 	}
 	k.unsaved = k.unsaved || len(edits) > 0
 	k.f.stats.banned.Store(int64(k.tracker.Len()))
+	k.indexFiles(ctx, names)
 	return enough
 }
 

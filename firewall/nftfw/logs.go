@@ -66,7 +66,7 @@ func (l *logs) haveMoved() bool {
 	return slices.ContainsFunc(l.groups, func(g offences.Group) bool {
 		return slices.ContainsFunc(g.Files, func(file *patterns.File) bool {
 			place := offences.Place(file)
-			return place != g.Glob && offences.LogExists(place)
+			return place != g.Glob && intake.LogExists(place)
 		})
 	})
 }
@@ -197,7 +197,7 @@ func (s logStore) inherited(ctx context.Context, input intake.Input[ipdb.Offence
 	if own, err := s.stored(ctx, input.Checkpoints.Position); err != nil || len(own) > 0 {
 		return nil, err
 	}
-	onJournal := g.Glob == "" || input.Fallback != nil && !offences.LogExists(g.Glob)
+	onJournal := g.Glob == "" || input.Fallback != nil && !intake.LogExists(g.Glob)
 	names := checkpointNames(g.Glob)
 	if onJournal {
 		names = checkpointNames(journalName(g))

@@ -91,7 +91,7 @@ func (f *Firewall) noteOutdatedPatterns(report *Report) {
 
 // noteIfAbsent warns of a log that is not there, unless the daemon is plainly just not installed.
 func noteIfAbsent(g offences.Group, input intake.Input[ipdb.Offence], report *Report) {
-	if input.Fallback != nil || g.Glob == "" || offences.LogExists(g.Glob) {
+	if input.Fallback != nil || g.Glob == "" || intake.LogExists(g.Glob) {
 		return
 	}
 	for _, file := range g.Files {

@@ -39,34 +39,39 @@ type Record struct {
 // Records returns every record, in order of address. It takes no lock and writes
 // nothing, so it works for anyone who may read the files.
 func (f *Firewall) Records(ctx context.Context) ([]Record, error) {
-	return f.merge(ctx, nil)
+	return f.merge(ctx, f.dir, nil)
 }
 
 // Lookup returns the record of a prefix, or else the narrowest that takes it in.
 func (f *Firewall) Lookup(ctx context.Context, p netip.Prefix) (Record, bool, error) {
-	records, err := f.recordsAround(ctx, p)
+	records, err := f.recordsAround(ctx, f.dir, p)
 	if len(records) == 0 {
 		return Record{}, false, err
 	}
 	return records[len(records)-1], true, err
 }
 
-// recordsAround returns the records that take in a prefix, widest first.
-func (f *Firewall) recordsAround(ctx context.Context, p netip.Prefix) ([]Record, error) {
-	var around []netip.Prefix
+// prefixesAround returns the prefixes that take in one, widest first.
+func prefixesAround(p netip.Prefix) (around []netip.Prefix) {
 	for bits := range p.Bits() + 1 {
 		around = append(around, netip.PrefixFrom(p.Addr(), bits).Masked())
 	}
+	return around
+}
+
+// recordsAround returns the records that take in a prefix, widest first.
+func (f *Firewall) recordsAround(ctx context.Context, dir *ruledir.Dir, p netip.Prefix) ([]Record, error) {
+	around := prefixesAround(p)
 	if len(around) == 0 { // the prefix is invalid
 		return nil, nil
 	}
-	records, err := f.merge(ctx, around)
+	records, err := f.merge(ctx, dir, around)
 	slices.SortFunc(records, func(a, b Record) int { return a.Prefix.Bits() - b.Prefix.Bits() })
 	return records, err
 }
 
 // merge makes records from rows and files: all, or only those of one prefix of each length, from 0 up.
-func (f *Firewall) merge(ctx context.Context, only []netip.Prefix) ([]Record, error) {
+func (f *Firewall) merge(ctx context.Context, dir *ruledir.Dir, only []netip.Prefix) ([]Record, error) {
 	rows, err := f.records.Rows(ctx, only...)
 	if err != nil {
 		return nil, err
@@ -78,7 +83,7 @@ func (f *Firewall) merge(ctx context.Context, only []netip.Prefix) ([]Record, er
 			First: r.First, Last: r.Last, Ports: r.BanPorts(),
 		}
 	}
-	files, err := f.dir.ListFiles(firewall.Blacklist)
+	files, err := dir.ListFiles(firewall.Blacklist)
 	if err != nil {
 		return nil, err
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/nftward/nftward/internal/clockjump"
 	"github.com/nftward/nftward/ipdb"
+	"github.com/nftward/nftward/ipdb/admin"
 )
 
 // RunOptions are the optional settings of [Firewall.Run].
@@ -16,6 +17,9 @@ type RunOptions struct {
 	// Ready is called once, when the firewall is loaded and every line that is
 	// written from then on will count.
 	Ready func()
+	// Admin, if set, is called once just before Ready, with the service for an [admin.Server].
+	// Run then keeps the bans in memory, at about 100 bytes each. A ban's rule is its patterns.
+	Admin func(admin.Service)
 	// Reload asks for the rules, the template and the configuration to be read again.
 	Reload <-chan struct{}
 	// Reconfigure returns the configuration at each reload. After an error the
@@ -51,10 +55,14 @@ func (f *Firewall) Run(ctx context.Context, opts RunOptions) error {
 	defer claim.close()
 	f.reserve.resize(reserveSize)
 	defer f.reserve.resize(0)
+	forAdmin := new(adminService)
+	if opts.Admin != nil {
+		f.stats.index.Enable()
+	}
 	current := f
 	defer func() { f.release(current) }()
 	for why, clock := starting, new(clockjump.Watch); ; {
-		s := &service{f: current, opts: opts, status: status, why: why, clock: clock, kernel: newKernelSync(current, status, claim), behind: make(chan struct{}, 1)}
+		s := &service{f: current, opts: opts, status: status, admin: forAdmin, why: why, clock: clock, kernel: newKernelSync(current, status, claim), behind: make(chan struct{}, 1)}
 		err := s.run(ctx)
 		switch {
 		case ctx.Err() != nil:

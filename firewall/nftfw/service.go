@@ -7,6 +7,7 @@ import (
 	"errors"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nftward/nftward/firewall"
@@ -62,6 +63,10 @@ type service struct {
 	expiry expiry
 	isUp   bool
 
+	admin      *adminService
+	engine     atomic.Pointer[ipdb.Engine] // of the last turn
+	groupFacts func() map[string]groupFacts
+
 	// These are set by start.
 	settings     settings
 	logs         *logs
@@ -99,6 +104,7 @@ func (s *service) run(outer context.Context) error {
 		for _, feed := range s.settings.feeds {
 			tasks.Go(func() { _ = feed.Run(ctx) }) // it keeps its failures in its own status
 		}
+		tasks.Go(func() { s.describeIndex(ctx) })
 		tasks.Go(func() { s.keepUp(ctx) })
 		tasks.Go(func() { s.share(ctx) })
 		select {
@@ -123,6 +129,10 @@ func (s *service) run(outer context.Context) error {
 
 // report tells the caller that the service is up, if it is.
 func (s *service) report() {
+	s.groupFacts = sync.OnceValue(s.findGroupFacts)
+	if s.isUp && s.admin.current.Swap(s) == nil && s.opts.Admin != nil {
+		s.opts.Admin(s.admin)
+	}
 	switch {
 	case s.isUp && s.why == starting && s.opts.Ready != nil:
 		s.opts.Ready()
@@ -192,7 +202,10 @@ func (s *service) newIntake(ctx context.Context) *intake.Intake[ipdb.Offence] {
 // turn is the service's [turn].
 func (s *service) turn(ctx context.Context, use func(*evidence.DB) error) error {
 	var report Report
-	err := s.f.freshTurn(&report)(ctx, use)
+	err := s.f.freshTurn(&report)(ctx, func(db *evidence.DB) error {
+		s.engine.Store(db.Engine())
+		return use(db)
+	})
 	s.status.note(ctx, report.Problems)
 	return err
 }

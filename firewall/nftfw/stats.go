@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/nftward/nftward/firewall/nftfw/internal/banfiles"
+	"github.com/nftward/nftward/firewall/nftfw/internal/banindex"
 	"github.com/nftward/nftward/internal/intake"
 )
 
@@ -34,6 +35,7 @@ type counters struct {
 	banned, problems atomic.Int64
 	paused           atomic.Bool
 	meter            intake.Meter
+	index            banindex.Index
 }
 
 // Activity counts the Lines that were read from a source and the Matches among

@@ -16,7 +16,7 @@ import (
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/firewall/install"
 	"github.com/nftward/nftward/firewall/nftfw/internal/evidence"
-	"github.com/nftward/nftward/internal/offences"
+	"github.com/nftward/nftward/internal/intake"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/patterns/logtail"
 )
@@ -201,7 +201,7 @@ func (f *Firewall) sourceStatus(ctx context.Context, s *Status, activity map[str
 			if s.Running {
 				status.Activity = new(activity[input.Name])
 			}
-			if input.Fallback != nil && (logtail.IsJournalPosition(position) || len(position) == 0 && !offences.LogExists(g.Glob)) {
+			if input.Fallback != nil && (logtail.IsJournalPosition(position) || len(position) == 0 && !intake.LogExists(g.Glob)) {
 				status.Name, source = journalName(g), input.Fallback.Journal
 			}
 			backlog, err := source.Behind(ctx, position)

@@ -125,6 +125,22 @@ func (s *statusFile) problems(topic string) Problems {
 	return s.topics[topic]
 }
 
+// allBut returns the problems of the other topics.
+func (s *statusFile) allBut(topic string) Problems {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.collect(topic)
+}
+
+func (s *statusFile) collect(except string) (all Problems) {
+	for _, topic := range slices.Sorted(maps.Keys(s.topics)) {
+		if topic != except {
+			all = appendNew(all, s.topics[topic]...)
+		}
+	}
+	return all
+}
+
 // keepOnly forgets the other topics.
 func (s *statusFile) keepOnly(keep func(topic string) bool) {
 	s.mu.Lock()
@@ -151,10 +167,7 @@ func (s *statusFile) note(ctx context.Context, notes Problems) {
 // publish overwrites the file in place, which as a rule works on a full disk.
 // If it does not, the log and the counters still tell.
 func (s *statusFile) publish() {
-	record := serviceRecord{Version: recordVersion, Activity: s.activity}
-	for _, topic := range slices.Sorted(maps.Keys(s.topics)) {
-		record.Problems = appendNew(record.Problems, s.topics[topic]...)
-	}
+	record := serviceRecord{Version: recordVersion, Problems: s.collect(""), Activity: s.activity}
 	s.count.Store(int64(len(record.Problems)))
 	data, _ := json.Marshal(record) // strings and numbers cannot fail
 	if _, err := s.file.WriteAt(data, 0); err == nil {

@@ -31,7 +31,7 @@ func (d *Dir) ListFiles(s firewall.Section) ([]ListFile, error) {
 	if err := checkHasEntries(s); err != nil {
 		return nil, err
 	}
-	files, err := listDir(d.sectionDir(s))
+	files, err := d.listPath(s, d.sectionDir(s))
 	list := make([]ListFile, 0, len(files))
 	for _, f := range files {
 		if prefix, auto, err := parseListName(f.name); err == nil {
@@ -54,7 +54,7 @@ func (d *Dir) Ports(s firewall.Section, name string) (firewall.Ports, bool) {
 
 // Disabled reports whether a list is switched off by a file named "disabled".
 func (d *Dir) Disabled(s firewall.Section) bool {
-	return slices.ContainsFunc([]string{"disabled", "Disabled", "DISABLED"}, func(name string) bool {
+	return slices.ContainsFunc(disablers, func(name string) bool {
 		info, err := os.Lstat(filepath.Join(d.sectionDir(s), name))
 		return err == nil && !info.IsDir()
 	})

@@ -84,8 +84,9 @@ type Resolver interface {
 // A Dir is a configuration directory such as /etc/nftfw. It keeps nothing
 // between calls, and is safe for concurrent use.
 type Dir struct {
-	path string
-	opts Options
+	path      string
+	opts      Options
+	blacklist []string // see WithBlacklist
 }
 
 // New returns the directory at path, without touching it.

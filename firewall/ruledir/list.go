@@ -8,6 +8,9 @@ import (
 	"github.com/nftward/nftward/firewall"
 )
 
+// disablers are the usual spellings, for those who do not list the directory.
+var disablers = []string{"disabled", "Disabled", "DISABLED"}
+
 func isDisabler(name string) bool { return strings.EqualFold(name, "disabled") }
 
 // readList fills a list from its files, and makes the rules for its sets.

@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strings"
 	"sync"
+
+	"github.com/nftward/nftward/firewall"
 )
 
 // A file is a directory entry, with what stat says about it. Links are followed.
@@ -64,6 +66,30 @@ func listDir(path string) ([]file, error) {
 		}
 	})
 	return slices.DeleteFunc(files, func(f file) bool { return f.kind == directory || f.err != nil && vanished(f.path(), f.err) }), nil
+}
+
+// WithBlacklist returns a Dir that takes these for the only files in blacklist.d, and so need not
+// list a million. Use it as [Dir.ReadFor] is used, and never load from it. Nil returns d.
+func (d *Dir) WithBlacklist(names []string) *Dir {
+	if names == nil {
+		return d
+	}
+	narrow := *d
+	narrow.blacklist = slices.Compact(slices.Sorted(slices.Values(append(slices.Clone(disablers), names...))))
+	return &narrow
+}
+
+// listPath lists one of a section's directories.
+func (d *Dir) listPath(s firewall.Section, path string) (files []file, _ error) {
+	if s != firewall.Blacklist || d.blacklist == nil {
+		return listDir(path)
+	}
+	for _, name := range d.blacklist {
+		if f := statFile(filepath.Join(path, filepath.Base(name))); f.kind != directory && !vanished(f.path(), f.err) {
+			files = append(files, f)
+		}
+	}
+	return files, nil
 }
 
 // inParts spreads the system calls for many files over the cores.

@@ -165,7 +165,7 @@ func (d *Dir) listSection(s firewall.Section) (all []file, err error) {
 			continue // outbound.d is a link to outgoing.d
 		}
 		seen = append(seen, info)
-		files, err := listDir(path)
+		files, err := d.listPath(s, path)
 		if err != nil {
 			return nil, err
 		}

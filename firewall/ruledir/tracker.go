@@ -50,6 +50,13 @@ func (r *Result) Track(s firewall.Section) (*Tracker, error) {
 // Len returns the number of files in effect.
 func (t *Tracker) Len() int { return len(t.ports.plain) + len(t.ports.other) }
 
+// Entry returns what a file lists, and whether it is in effect. The prefix is there for any name that has one.
+func (t *Tracker) Entry(name string) (e firewall.Entry, ok bool) {
+	e.Prefix, _, _ = parseListName(name)
+	e.Ports, ok = t.ports.get(name)
+	return e, ok
+}
+
 // Update looks at one file that may have been created, changed or removed. It
 // returns the edits that bring the kernel into line, to be applied in order and
 // in one transaction. If that fails, the Tracker is out of step: start again.

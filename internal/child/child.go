@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os/exec"
 	"strings"
 	"time"
@@ -15,11 +16,17 @@ import (
 // Run runs a program with env added to the environment, and returns the start of its
 // output. At the limit it ends the program, and what that has started.
 func Run(ctx context.Context, limit time.Duration, env []string, path string, args ...string) (stdout string, err error) {
+	return RunWithInput(ctx, limit, nil, env, path, args...)
+}
+
+// RunWithInput is [Run] with a standard input.
+func RunWithInput(ctx context.Context, limit time.Duration, stdin io.Reader, env []string, path string, args ...string) (stdout string, err error) {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	var out, stderr head
 	cmd := exec.CommandContext(ctx, path, args...)
 	cmd.Env, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = append(cmd.Environ(), env...), &out, &stderr, time.Second
+	cmd.Stdin = stdin
 	cancelWithChildren(cmd)
 	switch err = cmd.Run(); {
 	case err == nil, errors.Is(err, exec.ErrWaitDelay):

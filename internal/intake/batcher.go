@@ -25,7 +25,7 @@ const (
 // commits it. The checkpoints that it holds always match its queue.
 type batcher[T any] struct {
 	config   *Config[T]
-	health   *health
+	health   *reporter
 	makeRoom func(context.Context) // returns when a full queue has been taken from
 	wakeup   chan struct{}
 
@@ -40,7 +40,7 @@ type batcher[T any] struct {
 	pending *Batch[T] // made, and not yet committed
 }
 
-func newBatcher[T any](config *Config[T], health *health) *batcher[T] {
+func newBatcher[T any](config *Config[T], health *reporter) *batcher[T] {
 	return &batcher[T]{
 		config: config, health: health, wakeup: make(chan struct{}, 1), taken: make(chan struct{}),
 		current: map[string][]byte{}, changed: map[string]bool{}, stored: map[string][]byte{},

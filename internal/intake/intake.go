@@ -12,6 +12,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"net/netip"
 	"sync"
 
 	"github.com/nftward/nftward/internal/backoff"
@@ -25,6 +26,13 @@ type Detector[T any] interface {
 	// Detect may reuse the result at its next call. After an error, or if ctx has
 	// ended, the result is dropped and the same lines come again.
 	Detect(ctx context.Context, chunk logtail.Chunk) ([]T, error)
+}
+
+// An Accuser is a [Detector] whose matches name offenders.
+type Accuser interface {
+	// Offenders appends those of the last chunk's last matches, up to the capacity of addrs,
+	// whether or not they count. One that has no address is the zero value.
+	Offenders(addrs []netip.Addr) []netip.Addr
 }
 
 // Stateful is something whose state outlasts the process. Empty data is the
@@ -82,14 +90,17 @@ type Config[T any] struct {
 	// Progress hears how many bytes Read has read. The total is 0 if it is unknown.
 	Progress func(input string, done, total int64)
 	// Meter, if set, counts each input's lines, and as its matches what was found in them.
-	Meter  *Meter
+	Meter *Meter
+	// Exempt, if set, lets the Meter judge the yield of each [Accuser]. It reports whether
+	// an address is never banned.
+	Exempt func(netip.Addr) bool
 	Logger *slog.Logger
 }
 
 // An Intake reads inputs into a store. Call one of its methods at a time.
 type Intake[T any] struct {
 	config  Config[T]
-	health  *health
+	health  *reporter
 	batcher *batcher[T] // nil until the checkpoints are loaded
 	readers []*reader[T]
 }
@@ -104,7 +115,7 @@ func New[T any](config Config[T]) *Intake[T] {
 	for _, input := range config.Inputs {
 		config.Meter.Add(input.Name, 0, 0)
 	}
-	return &Intake[T]{config: config, health: newHealth(config.OnHealth)}
+	return &Intake[T]{config: config, health: newReporter(config.OnHealth)}
 }
 
 // Start marks where each input without a position begins, so that every line
@@ -232,13 +243,16 @@ func (in *Intake[T]) restore(ctx context.Context, b *batcher[T]) error {
 	}
 	in.takeOverFormer(b)
 	in.readers = nil
+	checkups := map[string]*checkup{}
 	for _, input := range in.config.Inputs {
 		r := &reader[T]{Input: input, config: &in.config, batcher: b, health: in.health}
 		if err := r.checkState(ctx); err != nil {
 			return err
 		}
 		in.readers = append(in.readers, r)
+		checkups[r.Name] = &checkup{source: r.Source, fallback: r.Fallback, position: r.position}
 	}
+	in.config.Meter.watch(checkups)
 	in.batcher = b
 	return nil
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"net/netip"
 	"time"
 
 	"github.com/nftward/nftward/internal/backoff"
@@ -17,8 +18,10 @@ type reader[T any] struct {
 	Input[T]
 	config  *Config[T]
 	batcher *batcher[T]
-	health  *health
+	health  *reporter
 	standby standby
+
+	offenders [maxExempt]netip.Addr // a buffer
 
 	sourceErr, detectorErr error
 }
@@ -88,6 +91,7 @@ func (r *reader[T]) handle(ctx context.Context, chunk logtail.Chunk) error {
 		r.batcher.add(nil, 0, position) // a first start or a rotation, which a restart could not repeat
 		return nil
 	}
+	defer r.config.Meter.begin(r.Name, len(chunk.Lines))()
 	lines := bytes.Count(chunk.Lines, []byte{'\n'})
 	if r.Fallback != nil {
 		chunk.Lines = r.uncounted(ctx, chunk)
@@ -102,6 +106,9 @@ func (r *reader[T]) handle(ctx context.Context, chunk logtail.Chunk) error {
 		return err
 	}
 	r.config.Meter.Add(r.Name, lines, len(found))
+	if accuser, ok := r.Detector.(Accuser); ok && r.config.Exempt != nil {
+		r.config.Meter.judge(r.Name, chunk.Log, chunk.Lines, accuser.Offenders(r.offenders[:0]), r.config.Exempt)
+	}
 	if r.Fallback != nil {
 		r.noteMatches(r.Fallback.Seen())
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"iter"
 	"log/slog"
+	"net/netip"
 	"strings"
 	"time"
 
@@ -31,6 +32,8 @@ type Detector struct {
 	// owns hears each match, and is false for one that another detector reports.
 	owns  func(context.Context, patterns.Match) bool
 	found []ipdb.Offence
+	// named is the offender of the last match in the chunk, also of one that does not count.
+	named netip.Addr
 }
 
 // Options adjust a [Detector], and the sources of a [Group].
@@ -63,7 +66,7 @@ func (d *Detector) Detect(ctx context.Context, chunk logtail.Chunk) ([]ipdb.Offe
 	if d.opts.OnRead != nil {
 		d.opts.OnRead(len(chunk.Lines))
 	}
-	d.found = reuse(d.found)
+	d.found, d.named = reuse(d.found), netip.Addr{}
 	matcher, origin := d.matcher(chunk.Path)
 	unreadable := matcher.Stats().Unreadable
 	d.envelopes.Open(chunk, func(log *envelope.Log) { d.collect(ctx, matcher.ScanLog(ctx, log, chunk.Lines), origin) })
@@ -74,11 +77,22 @@ func (d *Detector) Detect(ctx context.Context, chunk logtail.Chunk) ([]ipdb.Offe
 	return d.found, ctx.Err()
 }
 
+// Offenders implements [intake.Accuser].
+func (d *Detector) Offenders(addrs []netip.Addr) []netip.Addr {
+	if len(d.found) == 0 && d.named.IsValid() {
+		return append(addrs, d.named)
+	}
+	for i := max(len(d.found)-cap(addrs), 0); i < len(d.found); i++ {
+		addrs = append(addrs, d.found[i].Addr)
+	}
+	return addrs
+}
+
 func (d *Detector) collect(ctx context.Context, matches iter.Seq[patterns.Match], origin string) {
 	debug := d.opts.Logger.Enabled(ctx, slog.LevelDebug)
 	var samples stringPool
 	for m := range matches {
-		if !d.owns(ctx, m) || !d.once.Counts(m) {
+		if d.named = m.Addr; !d.owns(ctx, m) || !d.once.Counts(m) {
 			continue
 		}
 		offence := ipdb.Offence{Addr: m.Addr, Count: m.Count, Label: m.File.Name, Origin: origin}

@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"slices"
 
+	"github.com/nftward/nftward/internal/intake"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/patterns"
 	"github.com/nftward/nftward/patterns/logtail"
@@ -47,7 +48,7 @@ func (d *groupDetector) matcherFor(path string) (_ *patterns.Matcher, log string
 	log = rotationSuffix.ReplaceAllLiteralString(path, "")
 	var files []*patterns.File
 	for _, placed := range d.group.all {
-		reads, _ := filepath.Match(inGoSyntax(placed.glob), log)
+		reads, _ := filepath.Match(intake.InGoSyntax(placed.glob), log)
 		if reads || slices.Contains(d.group.Files, placed.file) {
 			files = append(files, placed.file)
 		}

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/nftward/nftward/internal/offences"
+	"github.com/nftward/nftward/internal/intake"
 	"github.com/nftward/nftward/patterns/stock"
 )
 
@@ -90,7 +90,7 @@ func Present(name string) bool {
 	logs := slices.DeleteFunc(file.Globs(), func(glob string) bool { return slices.Contains(sharedLogs, filepath.Base(glob)) })
 	return slices.ContainsFunc(append(strings.Fields(signs[name]), logs...), func(sign string) bool {
 		if filepath.IsAbs(sign) {
-			return len(offences.Logs(sign)) > 0
+			return len(intake.Logs(sign)) > 0
 		}
 		// A user's PATH lacks the directories of daemons.
 		return slices.ContainsFunc([]string{"", "/usr/local/sbin/", "/usr/sbin/", "/sbin/"}, func(dir string) bool {

@@ -1,7 +1,9 @@
-// Package web makes the HTTP requests of feeds, crawlers' ranges and RIPEstat.
+// Package web makes the HTTP requests of feeds, crawlers' ranges, RIPEstat and webhooks.
 package web
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,7 +15,7 @@ import (
 	"time"
 )
 
-// A StatusError is an answer other than 200 or 304.
+// A StatusError is an answer that is no success.
 type StatusError struct {
 	Code       int
 	retryAfter string
@@ -69,6 +71,29 @@ func Get(ctx context.Context, client *http.Client, target string, header, privat
 		return nil, &StatusError{resp.StatusCode, resp.Header.Get("Retry-After")}
 	}
 	return resp, nil
+}
+
+// Post sends a body, and succeeds on any status of 2xx. It follows no redirect, which would
+// turn it into a GET. The client and the errors are as for [Get].
+func Post(ctx context.Context, client *http.Client, target string, header http.Header, body []byte) error {
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, target, bytes.NewReader(body))
+	if err != nil {
+		return withoutURL(err)
+	}
+	maps.Copy(req.Header, header)
+	req.Header.Set("User-Agent", "nftward")
+	req.Close = true
+	c := *cmp.Or(client, new(http.Client))
+	c.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
+	resp, err := c.Do(req)
+	if err != nil {
+		return withoutURL(err)
+	}
+	_ = resp.Body.Close()
+	if resp.StatusCode/100 != 2 {
+		return &StatusError{resp.StatusCode, resp.Header.Get("Retry-After")}
+	}
+	return nil
 }
 
 // sameServer takes the step from http to https on the usual ports for none.

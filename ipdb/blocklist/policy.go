@@ -115,6 +115,18 @@ func (p *Policy) Explain(o ipdb.Offence) (Match, bool) {
 	return m, ok
 }
 
+// TCPPorts returns the ports of the local lines that can ban a TCP client. 0 stands for every port.
+func (p *Policy) TCPPorts() (ports []uint16) {
+	const stream = 1 // SOCK_STREAM
+	for _, r := range p.tables.Load().config.local {
+		if (r.protocol == 0 || r.protocol == ipdb.TCP) && (r.sockType == 0 || r.sockType == stream) && r.resolve(action{}).nfail > 0 {
+			ports = append(ports, r.port)
+		}
+	}
+	slices.Sort(ports)
+	return slices.Compact(ports)
+}
+
 // Spares reports whether a ban could cut off somebody whom a remote line never
 // bans. Use it on bans that this policy did not make, such as other nodes'.
 func (p *Policy) Spares(key ipdb.Key) bool {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nftward/nftward/firewall/nftset"
@@ -37,8 +38,9 @@ type SetsOptions struct {
 // one for a protocol or port, a network in a set without "flags interval", or one
 // past the set's size.
 type Sets struct {
-	conn   *nftset.Conn
-	kernel *nfnl.Conn
+	conn    *nftset.Conn
+	kernel  *nfnl.Conn
+	repairs atomic.Uint64
 
 	mu      sync.Mutex
 	claims  claims
@@ -142,7 +144,12 @@ func (s *Sets) Maintain(ctx context.Context) error {
 		return err
 	}
 	err := s.watch.IfChanged(func() error {
-		return s.each(func(set *userSet) error { return set.audit(ctx) })
+		sound := !s.sets[0].stale && !s.sets[1].stale
+		err := s.each(func(set *userSet) error { return set.audit(ctx) })
+		if sound && (s.sets[0].stale || s.sets[1].stale) {
+			s.repairs.Add(1)
+		}
+		return err
 	})
 	err = errors.Join(err, s.each(func(set *userSet) error { return set.update(ctx, nil, nil) }))
 	return s.outcome(cmp.Or(err, s.clock.check()))

@@ -33,6 +33,7 @@ func (t *Table) audit(ctx context.Context) (nfnl.Layout, error) {
 		return layout, err
 	}
 	if t.fingerprint != "" && (bansLost || listLost || layout.Fingerprint != t.fingerprint) {
+		t.repairs.Add(1)
 		t.opts.Logger.WarnContext(ctx, "repairing a table that another program changed", "table", "inet "+t.table.Name)
 	}
 	t.bansStale, t.listStale = t.bansStale || bansLost, t.listStale || listLost

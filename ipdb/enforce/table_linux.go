@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/google/nftables"
@@ -48,11 +49,12 @@ type Options struct {
 // host opened, neighbour discovery and DHCP still get through. The kernel ends
 // each ban on time, whether or not the program is running.
 type Table struct {
-	opts   Options
-	table  *nftables.Table
-	groups *groups
-	listed map[string]uint16 // the groups of opts.Rules
-	kernel *nfnl.Conn
+	opts    Options
+	table   *nftables.Table
+	groups  *groups
+	listed  map[string]uint16 // the groups of opts.Rules
+	kernel  *nfnl.Conn
+	repairs atomic.Uint64
 
 	mu     sync.Mutex
 	claims claims

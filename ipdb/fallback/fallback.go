@@ -116,6 +116,13 @@ func (r *Reporter) openMemory() (err error) {
 	return err
 }
 
+// Unsaved returns the engine of the bans that the store lacks, for reading. It is nil while there are none.
+func (r *Reporter) Unsaved() *ipdb.Engine {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.memory
+}
+
 // Report is like [ipdb.Engine.Report], but nil may also mean that the offences and
 // their checkpoints wait in memory. It passes on [ipdb.ErrDamaged], which waiting does not cure.
 func (r *Reporter) Report(ctx context.Context, offences []ipdb.Offence, checkpoints ...ipdb.Checkpoint) error {

@@ -26,7 +26,7 @@ type finding struct {
 // A finder is one of the three kinds of detector.
 type finder interface {
 	intake.Stateful
-	// find appends to found. The evidence may be left out unless it is wanted.
+	// find appends to found. The fields may be left out unless they are wanted.
 	find(ctx context.Context, chunk logtail.Chunk, found []finding, backlog bool) ([]finding, error)
 }
 
@@ -55,11 +55,11 @@ func (g *Group) addInput(j *running) (err error) {
 	return err
 }
 
-func (j *running) wantsEvidence() bool { return len(j.Actions) > 0 || j.Ignore != nil }
+func (j *running) wantsFields() bool { return len(j.Actions) > 0 || j.Ignore != nil }
 
 type filterFinder struct {
 	*fail2ban.Detector
-	evidence bool
+	fields bool
 }
 
 func (g *Group) newFilterFinder(j *running) (finder, error) {
@@ -68,7 +68,7 @@ func (g *Group) newFilterFinder(j *running) (finder, error) {
 		j.timeouts.Add(1)
 		g.opts.Logger.Warn("an expression gave up on a line; simplify it", "jail", j.Name, "file", e.File, "line", e.Line, "text", diag.Quote(line))
 	}})
-	return filterFinder{d, j.wantsEvidence()}, err
+	return filterFinder{d, j.wantsFields()}, err
 }
 
 func (d filterFinder) find(ctx context.Context, chunk logtail.Chunk, found []finding, backlog bool) ([]finding, error) {
@@ -85,8 +85,8 @@ func (d filterFinder) find(ctx context.Context, chunk logtail.Chunk, found []fin
 		default:
 			one.Offender = ParseOffender(f.ID())
 		}
-		if d.evidence {
-			one.Lines, one.Fields = f.Lines(), f.Fields()
+		if one.Lines = f.Lines(); d.fields {
+			one.Fields = f.Fields()
 		}
 		found = append(found, one)
 	}

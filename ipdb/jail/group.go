@@ -30,8 +30,11 @@ type Options struct {
 	NeverBan ipdb.Exempt
 	// OnEvent hears of each failure and each change to a ban. It is called from several
 	// goroutines, and a log's reader waits for it.
-	OnEvent  func(Event)
-	Resolver *net.Resolver // nil is the default one
+	OnEvent func(Event)
+	// BeforeReading is called by [Open] before the first line is read. A reader of events that
+	// starts there, such as an [admin.Server], misses no ban.
+	BeforeReading func(*Group)
+	Resolver      *net.Resolver // nil is the default one
 
 	NetNS  int              // as for package enforce
 	Logger *slog.Logger     // nil discards
@@ -99,6 +102,9 @@ func Open(ctx context.Context, store ipdb.Store, jails []Jail, opts Options) (_ 
 	listening, g.endEvents = context.WithCancel(context.WithoutCancel(ctx))
 	g.announcer.events = g.engine.Events(listening)
 	g.checkJails(ctx, first)
+	if opts.BeforeReading != nil {
+		opts.BeforeReading(g)
+	}
 	return g, g.openLogs(ctx, first)
 }
 
@@ -209,6 +215,7 @@ func (g *Group) openLogs(ctx context.Context, jails *lineup) error {
 	const backlogTime = 3 * time.Second
 	config := intake.Config[ipdb.Offence]{
 		Store: groupStore{g}, Queue: offences.NewQueue(g.engine.Banned), QueueCheckpoint: "jail/queue", Meter: &g.meter, Logger: g.opts.Logger,
+		Exempt:   g.engine.Exempts,
 		OnHealth: func(jail string, err error) { g.setHealth(jail, readingPart, err) },
 	}
 	for _, j := range jails.all {

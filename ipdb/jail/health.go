@@ -2,15 +2,11 @@ package jail
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/nftward/nftward/internal/backoff"
-	"github.com/nftward/nftward/internal/offences"
-	"github.com/nftward/nftward/patterns/logtail"
 )
 
 // A part is something of a jail's that can fail.
@@ -81,29 +77,9 @@ func (g *Group) checkJails(ctx context.Context, jails *lineup) {
 	}
 }
 
-// checkLog reports a jail that has nothing to read, which is no error to its source.
 func (j *running) checkLog(ctx context.Context) error {
 	if j.input == nil {
 		return nil
 	}
-	var places []string
-	if files, ok := j.input.Source.(logtail.Files); ok {
-		if slices.ContainsFunc(files.Globs, offences.LogExists) {
-			return nil
-		}
-		places = slices.Clone(files.Globs)
-	}
-	journal, hasJournal := j.input.Source.(logtail.Journal)
-	if j.input.Fallback != nil {
-		journal, hasJournal = j.input.Fallback.Journal, true
-	}
-	if hasJournal && !j.journalSeen {
-		journal.FromStart, journal.Since = false, time.Time{}
-		backlog, _ := journal.Behind(ctx, nil) // the reader has the same error
-		j.journalSeen, places = len(backlog.Paths) > 0, append(places, "in the journal, which is empty")
-	}
-	if j.journalSeen || len(places) == 0 {
-		return nil
-	}
-	return errors.New("there is none: " + strings.Join(places, ", "))
+	return j.presence.Check(ctx, "there is none: ", j.input.Source, j.input.Fallback)
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"net/netip"
 	"reflect"
 	"slices"
 	"sync"
@@ -18,6 +19,8 @@ type table interface {
 	Claim(context.Context) error
 	Remove(context.Context) error
 	Close() error
+	Blocks(context.Context, netip.Addr, ipdb.Scope) (bool, error)
+	Repairs() uint64
 }
 
 // A kernel is the engine's enforcer. It passes on the bans of the jails that block, and
@@ -26,7 +29,8 @@ type kernel struct {
 	mu      sync.Mutex
 	table   table // nil if there is none
 	rules   map[string][]enforce.Traffic
-	changed bool // since the last Replace
+	changed bool   // since the last Replace
+	repairs uint64 // of the earlier tables
 
 	initial []ipdb.Ban // of the first Replace, until they are taken
 	started bool
@@ -46,6 +50,7 @@ func (k *kernel) use(ctx context.Context, rules map[string][]enforce.Traffic, op
 		return err
 	}
 	if k.table != nil {
+		k.repairs += k.table.Repairs()
 		_ = k.table.Close() // Replace writes all that it had postponed
 	}
 	k.table, k.rules, k.changed = next, rules, true
@@ -83,6 +88,27 @@ func (k *kernel) Update(ctx context.Context, bans []ipdb.Ban, lifted []ipdb.Key)
 // Maintain implements [ipdb.Enforcer].
 func (k *kernel) Maintain(ctx context.Context) error {
 	return k.withTable(func() error { return k.table.Maintain(ctx) })
+}
+
+// Blocks is for package admin.
+func (k *kernel) Blocks(ctx context.Context, addr netip.Addr, scope ipdb.Scope) (bool, error) {
+	k.mu.Lock()
+	table := k.table
+	k.mu.Unlock()
+	if table == nil {
+		return false, errors.ErrUnsupported
+	}
+	return table.Blocks(ctx, addr, scope)
+}
+
+// Repairs is for package admin.
+func (k *kernel) Repairs() uint64 {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.table == nil {
+		return k.repairs
+	}
+	return k.repairs + k.table.Repairs()
 }
 
 func (k *kernel) withTable(do func() error) error {

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 	"unicode"
@@ -14,6 +15,7 @@ import (
 	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/internal/intake"
 	"github.com/nftward/nftward/ipdb"
+	"github.com/nftward/nftward/ipdb/admin"
 	"github.com/nftward/nftward/ipdb/enforce"
 )
 
@@ -32,11 +34,13 @@ type lineup struct {
 type running struct {
 	Jail
 	*lasting
-	rule        string
-	exemptions  *exemptions
-	input       *intake.Input[ipdb.Offence] // nil without a detector
-	reader      *reader
-	journalSeen bool // its journal has had an entry
+	rule       string
+	blocks     []admin.Traffic // Block, as package admin has it
+	guardsSSH  func() bool
+	exemptions *exemptions
+	input      *intake.Input[ipdb.Offence] // nil without a detector
+	reader     *reader
+	presence   intake.Presence
 }
 
 // lasting is what a jail keeps across a reload.
@@ -83,6 +87,7 @@ func (g *Group) prepare(j Jail, old *running) (*running, error) {
 		j.Block = []enforce.Traffic{{}}
 	}
 	r := &running{Jail: j, lasting: cmp.Or(old.lasting, new(lasting)), rule: rulePrefix + j.Name}
+	r.blocks, r.guardsSSH = adminTraffic(j.Block), sync.OnceValue(r.findsSSH)
 	var err error
 	if r.exemptions, err = newExemptions(j.Exempt, j.ExemptNames, old.exemptions); err != nil {
 		return nil, err

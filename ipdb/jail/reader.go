@@ -3,6 +3,7 @@ package jail
 import (
 	"context"
 	"fmt"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -24,6 +25,7 @@ type reader struct {
 	caughtUp time.Time // when the backlog was last read to its end
 	findings []finding
 	offences []ipdb.Offence
+	named    []netip.Addr // by the findings, before any is dropped
 }
 
 // setBacklog ignores a backlog that can only be moments old.
@@ -37,6 +39,10 @@ func (r *reader) Detect(ctx context.Context, chunk logtail.Chunk) (_ []ipdb.Offe
 		return nil, err
 	}
 	defer clear(r.findings)
+	r.named = r.named[:0]
+	for _, f := range r.findings[max(len(r.findings)-maxNamed, 0):] {
+		r.named = append(r.named, f.Offender.Prefix.Addr())
+	}
 	now, kept := r.group.opts.Now(), r.findings[:0]
 	for _, f := range r.findings {
 		switch age := now.Sub(f.Time); {
@@ -52,6 +58,14 @@ func (r *reader) Detect(ctx context.Context, chunk logtail.Chunk) (_ []ipdb.Offe
 		r.offences = r.group.admit(ctx, r.jail, f, r.offences)
 	}
 	return r.offences, ctx.Err()
+}
+
+// maxNamed is more than the intake asks for.
+const maxNamed = 64
+
+// Offenders implements intake.Accuser.
+func (r *reader) Offenders(addrs []netip.Addr) []netip.Addr {
+	return append(addrs, r.named[max(len(r.named)-cap(addrs), 0):]...)
 }
 
 // resolveNames replaces each finding that names a host by one for each of its addresses.
@@ -101,8 +115,10 @@ func (g *Group) admit(ctx context.Context, j *running, f finding, offences []ipd
 		label = prefix.String()
 	}
 	o := ipdb.Offence{Addr: prefix.Addr(), Kind: f.kind, Count: f.count, Time: f.Time, Label: label, Origin: j.Name}
-	if len(j.Actions) > 0 && len(f.Lines) > 0 {
+	if len(f.Lines) > 0 {
 		o.Sample = sample(f.Lines[len(f.Lines)-1], f.Fields)
+	}
+	if len(j.Actions) > 0 && len(f.Lines) > 0 {
 		key, _ := j.keyOf(&o)
 		j.evidence.add(key, f.Failure, j.KeepLines, j.Window)
 	}

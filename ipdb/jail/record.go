@@ -36,20 +36,9 @@ func (b *Ban) addSample(sample string) {
 	}
 }
 
-// lastBanner returns the tally that imposed a record's latest ban.
-func lastBanner(r *ipdb.Record) *ipdb.Tally {
-	latest := &r.Own
-	for i := range r.Peers {
-		if r.Peers[i].BanAt.After(latest.BanAt) {
-			latest = &r.Peers[i]
-		}
-	}
-	return latest
-}
-
 // banOf describes the latest ban of a record, which ends as given.
 func banOf(r *ipdb.Record, until time.Time) *Ban {
-	t := lastBanner(r)
+	t := r.LastBanner()
 	b := &Ban{Jail: jailOf(r.Key), Offender: Offender{Prefix: r.Key.Prefix}, Start: t.BanAt.Local(), Count: t.Strikes, Failures: t.Terms.Limit}
 	b.setEnd(until)
 	if isIdentity(r.Key.Prefix) && len(t.Labels) > 0 {
@@ -69,7 +58,7 @@ func (b *Ban) setEnd(until time.Time) {
 
 // earlierBans returns how many bans a record still remembers.
 func earlierBans(r *ipdb.Record, now time.Time) int {
-	t := lastBanner(r)
+	t := r.LastBanner()
 	cleared := func(other ipdb.Tally) bool { return !other.Reset.Before(t.BanAt) }
 	if cleared(r.Own) || slices.ContainsFunc(r.Peers, cleared) || now.Sub(t.BanAt.Add(t.BanFor)) >= t.Terms.Recall {
 		return 0

@@ -36,12 +36,17 @@ type Activity = intake.Activity
 // source's name. It is safe to call during Run.
 func (c *Counter) Activity() map[string]Activity { return c.meter.Activity() }
 
+// Check returns why the logs lead to no bans although nothing fails: one is missing, stale or
+// far behind, its failures match no pattern, or all its offenders are exempt. Give the error
+// to the Add of package admin's Status. It is safe to call during Run.
+func (c *Counter) Check(ctx context.Context) error { return intake.Named("log", c.meter.Check(ctx)) }
+
 func open(ctx context.Context, engine *ipdb.Engine, name string, opts Options, inputs ...input) (*Counter, error) {
 	c := &Counter{engine: engine, name: name, inputs: inputs, logger: opts.logger(), unread: map[string]error{}}
 	store := engineStore{engine, "positions of " + name}
 	c.intake = intake.New(intake.Config[ipdb.Offence]{
 		Inputs: inputs, Store: store, Queue: newQueue(engine), QueueCheckpoint: name + "/queue",
-		FailFast: true, OnHealth: c.report, Meter: &c.meter, Logger: c.logger,
+		FailFast: true, OnHealth: c.report, Meter: &c.meter, Exempt: engine.Exempts, Logger: c.logger,
 	})
 	err := c.forgetOtherInputs(ctx, store)
 	if err == nil || !intake.Permanent(err) {

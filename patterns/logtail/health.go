@@ -6,7 +6,10 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"syscall"
+
+	problem "github.com/nftward/nftward/internal/health"
 )
 
 // health passes the changes of a source's state to its OnHealth function.
@@ -88,7 +91,8 @@ func (t *tracker) reportHealth() {
 	problems := slices.Concat(t.round.failures, t.round.alerts)
 	for _, f := range t.files {
 		if f.misformed != "" && f.isCurrent() {
-			problems = append(problems, fmt.Errorf("reading %s: %s", f.path, f.misformed))
+			cause, remedy, _ := strings.Cut(f.misformed, "; ")
+			problems = append(problems, problem.Problem{Kind: problem.LogUnreadable, Cause: "reading " + f.path + ": " + cause, Remedy: remedy})
 		}
 	}
 	const named = 5

@@ -4,6 +4,7 @@ package inner
 
 import (
 	"context"
+	"iter"
 	"net/netip"
 	"time"
 
@@ -43,6 +44,14 @@ type Guard interface {
 	IsBudgeted(addr netip.Addr) bool
 	// Trial returns an unused copy of the Guard's budget. It must have one.
 	Trial() Trial
+
+	// Blocked yields the sources in Ban or Emergency that overlap a prefix, or for the zero one all,
+	// in no order. Their reasons triple the cost.
+	Blocked(within netip.Prefix, withReasons bool) iter.Seq2[netip.Prefix, string]
+	// WatchFeeder has check called by CheckFeeders, until ctx ends. It returns why a log or a
+	// published list is of no use, although nothing fails.
+	WatchFeeder(ctx context.Context, check func(context.Context) error)
+	CheckFeeders(ctx context.Context) error
 }
 
 // A Trial is a site's budget, apart from the limits of each source.

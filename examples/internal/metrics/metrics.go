@@ -63,6 +63,13 @@ func (e *Endpoint) opts(name, help string, labels []Label) prometheus.Opts {
 	return opts
 }
 
+// Register adds metrics that name themselves.
+func (e *Endpoint) Register(c prometheus.Collector) {
+	if e != nil {
+		e.registry.MustRegister(c)
+	}
+}
+
 // Counter declares a figure that only grows. Its name ends in "_total".
 func (e *Endpoint) Counter(name, help string, read func() uint64, labels ...Label) {
 	if e != nil {

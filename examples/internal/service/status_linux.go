@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"os"
 	"path/filepath"
 	"strings"
 	"time"
@@ -17,6 +16,7 @@ import (
 	"github.com/nftward/nftward/internal/backoff"
 	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/internal/intake"
+	"github.com/nftward/nftward/internal/unixsocket"
 )
 
 const (
@@ -59,7 +59,7 @@ func (w *Workers) ServeStatus(state string, problems func() error, logs func() m
 
 func answer(conn *net.UnixConn, problems error, logs func() map[string]intake.Activity) {
 	defer conn.Close()
-	if !trusted(conn, os.Geteuid()) {
+	if !unixsocket.Trusted(conn, 0) {
 		return
 	}
 	text := noProblems
@@ -80,17 +80,6 @@ func answer(conn *net.UnixConn, problems error, logs func() map[string]intake.Ac
 	_, _ = io.WriteString(conn, text) // the command reports a missing answer
 }
 
-// trusted reports whether the other end is root, this process's user, or the given one.
-func trusted(conn *net.UnixConn, user int) (ok bool) {
-	if raw, err := conn.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) {
-			peer, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
-			ok = err == nil && (peer.Uid == 0 || int(peer.Uid) == os.Geteuid() || int(peer.Uid) == user)
-		})
-	}
-	return ok
-}
-
 // Status prints the problems and logs of the daemon with this state path. It
 // returns an error if there are problems, or the daemon does not answer.
 func Status(w io.Writer, state string) error {
@@ -101,7 +90,7 @@ func Status(w io.Writer, state string) error {
 	defer conn.Close()
 	var owner unix.Stat_t
 	_ = unix.Stat(state, &owner) // or else root
-	if !trusted(conn, int(owner.Uid)) {
+	if !unixsocket.Trusted(conn, int(owner.Uid)) {
 		return errors.New("another user's process answers in place of the service")
 	}
 	_ = conn.SetDeadline(time.Now().Add(statusTimeout))

@@ -16,6 +16,7 @@ import (
 	"github.com/nftward/nftward/examples/internal/metrics"
 	"github.com/nftward/nftward/internal/redisurl"
 	"github.com/nftward/nftward/ipdb"
+	"github.com/nftward/nftward/ipdb/admin"
 	"github.com/nftward/nftward/ipdb/fleet"
 	"github.com/nftward/nftward/ipdb/redis"
 )
@@ -71,13 +72,14 @@ func Open(url string, engine *ipdb.Engine, opts Options) (*Share, error) {
 	return &Share{client: client, node: node, logger: logger}, nil
 }
 
-// Hook is [Open] and [Share.Run] for a daemon that replaces its engine while it
-// runs: metrics can be declared only once. An empty URL gives nil.
-func Hook(url string, opts Options) func(context.Context, *ipdb.Engine) error {
-	if strings.TrimSpace(url) == "" {
-		return nil
-	}
+// Hook is [Open], [Share.Run] and [Share.Problem] for a daemon that replaces its engine while it
+// runs: metrics can be declared only once. For an empty URL, run is nil.
+func Hook(url string, opts Options) (run func(context.Context, *ipdb.Engine) error, problem func() error) {
 	var current atomic.Pointer[Share]
+	problem = func() error { return current.Load().Problem() }
+	if strings.TrimSpace(url) == "" {
+		return nil, problem
+	}
 	declare(opts.Metrics, func() fleet.Stats { return current.Load().Stats() })
 	opts.Metrics = nil
 	return func(ctx context.Context, engine *ipdb.Engine) error {
@@ -87,7 +89,7 @@ func Hook(url string, opts Options) func(context.Context, *ipdb.Engine) error {
 		}
 		current.Store(s)
 		return s.Run(ctx)
-	}
+	}, problem
 }
 
 // Check returns the error that [Open] would.
@@ -125,6 +127,18 @@ func (s *Share) Stats() fleet.Stats {
 		return fleet.Stats{}
 	}
 	return s.node.Stats()
+}
+
+// Problem says why the fleet is out of touch, or is nil.
+func (s *Share) Problem() error {
+	err := s.Stats().Err
+	if err == nil {
+		return nil
+	}
+	return admin.Problem{
+		Kind: admin.ProblemFleet, Cause: "the fleet is out of touch: " + err.Error(),
+		Remedy: "check the Redis server and the way to it; meanwhile this host bans by itself",
+	}
 }
 
 // chatter takes what go-redis would print at each failed attempt. The node

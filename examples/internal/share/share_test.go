@@ -98,7 +98,9 @@ func TestSetting(t *testing.T) {
 }
 
 func TestHookServesOneEngineAfterAnother(t *testing.T) {
-	require.Nil(t, share.Hook("", share.Options{}))
+	off, problem := share.Hook("", share.Options{})
+	require.Nil(t, off)
+	require.NoError(t, problem())
 	url := redistest.Start(t, redistest.Options{Unix: true}).URL()
 	sender, _, _ := start(t, url, share.Options{})
 	require.NoError(t, sender.Report(t.Context(), []ipdb.Offence{{Addr: netip.MustParseAddr("192.0.2.7"), Kind: ipdb.Abuse}}))
@@ -106,7 +108,7 @@ func TestHookServesOneEngineAfterAnother(t *testing.T) {
 	require.NoError(t, err)
 	start(t, "", share.Options{Metrics: endpoint})
 
-	hook := share.Hook(url, share.Options{Metrics: endpoint})
+	hook, _ := share.Hook(url, share.Options{Metrics: endpoint})
 	for range 2 {
 		ctx, cancel := context.WithTimeout(t.Context(), patience)
 		engine, err := ipdb.New(ipdb.NewMemory(ipdb.MemoryOptions{}), nil, nobody{}, ipdb.Options{OnChange: func([]ipdb.Change) { cancel() }})

@@ -10,13 +10,13 @@ import (
 
 	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/internal/f2bconf"
-	"github.com/nftward/nftward/internal/offences"
+	"github.com/nftward/nftward/internal/intake"
 	"github.com/nftward/nftward/patterns"
 	"github.com/nftward/nftward/patterns/fail2ban"
 	"github.com/nftward/nftward/patterns/logtail"
 )
 
-func anyLogExists(globs []string) bool { return slices.ContainsFunc(globs, offences.LogExists) }
+func anyLogExists(globs []string) bool { return slices.ContainsFunc(globs, intake.LogExists) }
 
 // files reads logpath.
 func (r *reader) files() (files logtail.Files) {

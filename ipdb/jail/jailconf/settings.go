@@ -25,8 +25,9 @@ type Settings struct {
 	// LogFile is where jails such as recidive expect the Ban lines: LogTarget, if that is a path.
 	LogFile  string
 	LogLevel slog.Level // NOTICE is 2 above INFO
-	// Fleet and Metrics are keys that fail2ban does not have: a Redis URL, and an address to listen on.
-	Fleet, Metrics string
+	// Fleet, Metrics and Notify are keys that fail2ban does not have: a Redis URL, an address to
+	// listen on, and a setting for package notify.
+	Fleet, Metrics, Notify string
 
 	stateDir string
 }
@@ -58,7 +59,7 @@ func LoadSettings(dir string, opts Options) (Settings, error) {
 	runtime := cmp.Or(opts.RuntimeDir, "/run/nftjail")
 	s := Settings{
 		Socket: get("socket", filepath.Join(runtime, "nftjail.sock")).Text, PIDFile: get("pidfile", filepath.Join(runtime, "nftjail.pid")).Text,
-		DBFile: get("dbfile", stockDatabase).Text, Fleet: get("fleet", "").Text, Metrics: get("metrics", "").Text,
+		DBFile: get("dbfile", stockDatabase).Text, Fleet: get("fleet", "").Text, Metrics: get("metrics", "").Text, Notify: get("notify", "").Text,
 		LogFile: filepath.Join(cmp.Or(opts.LogsDir, "/var/log/nftjail"), "fail2ban.log"), stateDir: cmp.Or(opts.StateDir, "/var/lib/nftjail"),
 	}
 	s.LogTarget, _, _ = strings.Cut(get("logtarget", s.LogFile).Text, "[")

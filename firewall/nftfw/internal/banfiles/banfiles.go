@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/nftward/nftward/firewall"
+	"github.com/nftward/nftward/firewall/nftfw/internal/banindex"
 	"github.com/nftward/nftward/firewall/ruledir"
 )
 
@@ -22,6 +23,7 @@ type Dir struct {
 	Rules       *ruledir.Dir
 	ExpireAfter time.Duration
 	Counts      *Counts
+	Index       *banindex.Index
 	Logger      *slog.Logger
 	Now         func() time.Time
 
@@ -37,6 +39,10 @@ type Ban struct {
 	Prefix netip.Prefix
 	Ports  firewall.Ports
 	Date   time.Time // ExpireAfter before its end: as a rule, that of the latest match
+
+	// These are for the index, and may be missing.
+	Patterns, Line string
+	Matches        int
 }
 
 // A Lift ends a ban that has no file yet, or whose file is not newer than Date.
@@ -73,8 +79,10 @@ func (d *Dir) Has(p netip.Prefix) bool {
 }
 
 // Date returns that of such a file.
-func (d *Dir) Date(p netip.Prefix) (time.Time, bool) {
-	name := ruledir.AutoName(p)
+func (d *Dir) Date(p netip.Prefix) (time.Time, bool) { return d.DateOf(ruledir.AutoName(p)) }
+
+// DateOf returns the date of any file, or of the ban that waits to be written to it.
+func (d *Dir) DateOf(name string) (time.Time, bool) {
 	if b, waits := d.Unwritten(name); waits {
 		return b.Date, true
 	}
@@ -101,10 +109,11 @@ func (d *Dir) Remove(ctx context.Context, prefixes []netip.Prefix) (had []netip.
 	for _, p := range prefixes {
 		if d.forget(ruledir.AutoName(p)) {
 			had = append(had, p)
+			d.Index.Remove(banindex.Ban{Prefix: p}, banindex.Removed)
 		}
 	}
 	removed, err := d.Rules.RemoveAuto(firewall.Blacklist, prefixes...)
-	d.lifted(ctx, removed)
+	d.lifted(ctx, removed, banindex.Removed)
 	for _, file := range removed {
 		had = append(had, file.Prefix)
 	}
@@ -125,16 +134,21 @@ func (d *Dir) RemoveLifted(ctx context.Context, lifts []Lift) (names []string, _
 		}
 	}
 	removed, err := d.Rules.RemoveListed(firewall.Blacklist, files)
-	return append(names, d.lifted(ctx, removed)...), err
+	return append(names, d.lifted(ctx, removed, banindex.RemovedForPeer)...), err
 }
 
-func (d *Dir) lifted(ctx context.Context, removed []ruledir.ListFile) (names []string) {
+func (d *Dir) lifted(ctx context.Context, removed []ruledir.ListFile, why banindex.Change) (names []string) {
 	for _, file := range removed {
 		names = append(names, file.Name)
+		d.unindex(file, why)
 		d.Logger.InfoContext(ctx, "lifted", "address", Address(file.Prefix))
 	}
 	d.Counts.Lifts.Add(uint64(len(removed)))
 	return names
+}
+
+func (d *Dir) unindex(file ruledir.ListFile, why banindex.Change) {
+	d.Index.Remove(banindex.OfFile(file.Name, file.Prefix, firewall.Ports{}), why)
 }
 
 // Due returns the .auto files whose time was up at a moment, and those that are exempt by now.
@@ -157,9 +171,11 @@ func (d *Dir) End(ctx context.Context, due []ruledir.ListFile, at time.Time) (en
 		ended = append(ended, file.Prefix)
 		if d.HasRunOut(file, at) {
 			d.Counts.Expired.Add(1)
+			d.unindex(file, banindex.Expired)
 			d.Logger.InfoContext(ctx, "expired", "address", Address(file.Prefix))
 		} else {
 			d.Counts.Lifts.Add(1)
+			d.unindex(file, banindex.Exempted)
 			d.Logger.WarnContext(ctx, "lifted a ban on addresses that are never banned", "address", Address(file.Prefix))
 		}
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/firewall/internal/autofile"
+	"github.com/nftward/nftward/firewall/nftfw/internal/banindex"
 	"github.com/nftward/nftward/firewall/ruledir"
 )
 
@@ -53,7 +54,10 @@ func (d *Dir) Write(ctx context.Context, bans []Ban, limits Limits) (done Change
 			d.Counts.Bans.Add(1)
 			d.Logger.InfoContext(ctx, "banned", "address", Address(b.Prefix), "ports", b.Ports.String())
 		}
-		d.remember(name, b)
+		d.Index.Put(banindex.Ban{
+			Prefix: b.Prefix, Ports: b.Ports, Patterns: b.Patterns, Matches: b.Matches, Line: b.Line, Until: b.Date.Add(d.ExpireAfter).UTC().Truncate(time.Second),
+		})
+		d.remember(name, Ban{Prefix: b.Prefix, Ports: b.Ports, Date: b.Date})
 	}
 	if d.Backlog() > limits.Files {
 		return done, nil

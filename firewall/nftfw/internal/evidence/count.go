@@ -80,6 +80,7 @@ func (db *DB) Count(ctx context.Context, b Batch) (counted Counted, _ error) {
 			counted.Matches += matches[i]
 		}
 	}
+	db.lastLines = counted.lines
 	return counted, nil
 }
 

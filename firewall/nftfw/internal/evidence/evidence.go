@@ -134,8 +134,9 @@ type DB struct {
 	engine *ipdb.Engine
 	closed chan struct{}
 
-	enforced uint64 // the last change that needs no more work; its checkpoint may lag
-	unsaved  bool   // the checkpoint lags behind a ban or a lift
+	enforced  uint64         // the last change that needs no more work; its checkpoint may lag
+	unsaved   bool           // the checkpoint lags behind a ban or a lift
+	lastLines []ipdb.Verdict // of the last batch, until its bans have been handed out
 }
 
 func (s *Store) setUp(ctx context.Context, store *sqlite.Store) (*DB, error) {

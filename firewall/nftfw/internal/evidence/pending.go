@@ -78,10 +78,15 @@ func (db *DB) changesAfter(ctx context.Context, cursor uint64) (bans []banfiles.
 		}
 	}
 	rows, err := db.Rows(ctx, own)
+	lines := make(map[netip.Prefix]string, len(own))
+	for i := 0; i < len(db.lastLines) && len(own) > 0; i++ {
+		lines[db.lastLines[i].Key.Prefix] = db.lastLines[i].Sample
+	}
+	db.lastLines = nil
 	for i, p := range own {
-		b := banfiles.Ban{Prefix: p, Date: dates[i]}
+		b := banfiles.Ban{Prefix: p, Date: dates[i], Line: lines[p]}
 		if r := rows[p]; r != nil {
-			b.Ports = r.BanPorts()
+			b.Ports, b.Patterns, b.Matches = r.BanPorts(), r.PatternList(), r.Matches
 		}
 		bans = append(bans, b)
 	}
@@ -119,7 +124,7 @@ func (db *DB) Standing(ctx context.Context, rows []Row) (bans []banfiles.Ban, _ 
 			date = ban.Until.Add(-db.opts.Terms.Ban)
 		}
 		if banned || counts && r.Matches >= db.opts.Terms.Limit {
-			bans = append(bans, banfiles.Ban{Prefix: r.Prefix, Ports: r.BanPorts(), Date: date})
+			bans = append(bans, banfiles.Ban{Prefix: r.Prefix, Ports: r.BanPorts(), Date: date, Patterns: r.PatternList(), Matches: r.Matches})
 		}
 	}
 	return bans, nil

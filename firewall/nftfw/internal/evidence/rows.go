@@ -43,6 +43,9 @@ type Row struct {
 	useAll bool
 }
 
+// PatternList returns the patterns with commas between them.
+func (r *Row) PatternList() string { return strings.Join(r.Patterns, ",") }
+
 // BanPorts returns the ports that a ban for the row covers.
 func (r *Row) BanPorts() firewall.Ports {
 	if r.useAll {

@@ -2,19 +2,19 @@ package intake
 
 import "sync"
 
-// health passes on each change in the state of an input or of the store.
-type health struct {
+// A reporter passes on each change in the state of an input or of the store.
+type reporter struct {
 	notify func(input string, err error)
 
 	mu   sync.Mutex
 	last map[string]string // the texts of the errors that stand
 }
 
-func newHealth(notify func(string, error)) *health {
-	return &health{notify: notify, last: map[string]string{}}
+func newReporter(notify func(string, error)) *reporter {
+	return &reporter{notify: notify, last: map[string]string{}}
 }
 
-func (h *health) set(input string, err error) {
+func (h *reporter) set(input string, err error) {
 	var text string
 	if err != nil {
 		text = err.Error()

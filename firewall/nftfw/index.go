@@ -1,0 +1,101 @@
+//go:build linux
+
+package nftfw
+
+import (
+	"context"
+	"net/netip"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/nftward/nftward/firewall"
+	"github.com/nftward/nftward/firewall/nftfw/internal/banindex"
+	"github.com/nftward/nftward/firewall/nftfw/internal/evidence"
+)
+
+// indexEntries brings the index into line with a blacklist that was read whole. The caller holds the lock.
+func (f *Firewall) indexEntries(ctx context.Context, entries []firewall.Entry) {
+	if !f.stats.index.Enabled() {
+		return
+	}
+	f.indexNew(ctx, f.stats.index.Replace(func(yield func(banindex.Ban) bool) {
+		for _, e := range entries {
+			if !yield(banindex.OfFile(filepath.Base(e.Origin.File), e.Prefix, e.Ports)) {
+				return
+			}
+		}
+	}))
+}
+
+// indexFiles is the same for some files that the tracker has just looked at.
+func (k *kernelSync) indexFiles(ctx context.Context, names []string) {
+	index := &k.f.stats.index
+	if !index.Enabled() {
+		return
+	}
+	var added []banindex.Ban
+	for _, name := range names {
+		e, listed := k.tracker.Entry(name)
+		if b := banindex.OfFile(name, e.Prefix, e.Ports); !listed {
+			index.Remove(b, banindex.Removed)
+		} else if !index.Refresh(b) {
+			added = append(added, b)
+		}
+	}
+	k.f.indexNew(ctx, added)
+}
+
+// indexNew adds the bans that another program has made.
+func (f *Firewall) indexNew(ctx context.Context, bans []banindex.Ban) {
+	const described = 2000 // a new ban may be waiting for the lock
+	f.describeBans(ctx, bans[:min(len(bans), described)])
+	for _, b := range bans {
+		b.Until = f.endOf(&b)
+		f.stats.index.Put(b)
+	}
+}
+
+// describeBans leaves the bans as they are if the database cannot be read.
+func (f *Firewall) describeBans(ctx context.Context, bans []banindex.Ban) {
+	var prefixes []netip.Prefix
+	for i := range bans {
+		prefixes = append(prefixes, bans[i].Prefix)
+	}
+	if len(prefixes) == 0 {
+		return
+	}
+	rows, _ := f.records.Rows(ctx, prefixes...)
+	byPrefix := make(map[netip.Prefix]evidence.Row, len(rows))
+	for _, r := range rows {
+		byPrefix[r.Prefix] = r
+	}
+	for i := range bans {
+		if r, ok := byPrefix[bans[i].Prefix]; ok {
+			bans[i].Patterns, bans[i].Matches = r.PatternList(), r.Matches
+		}
+	}
+}
+
+func isAuto(name string) bool { return strings.EqualFold(filepath.Ext(name), ".auto") }
+
+// endOf returns the zero time for a ban that lasts until its file is deleted.
+func (f *Firewall) endOf(b *banindex.Ban) time.Time {
+	if date, ok := f.bans.DateOf(b.FileName()); ok && isAuto(b.FileName()) {
+		return date.Add(f.config.ExpireAfter).UTC().Truncate(time.Second)
+	}
+	return time.Time{}
+}
+
+// describeIndex gives the bans that were there at the start their patterns, so that they can be searched for.
+func (s *service) describeIndex(ctx context.Context) {
+	if !s.f.stats.index.Enabled() || s.why != starting || s.f.stats.banned.Load() == 0 {
+		return
+	}
+	defer s.dropCaches(ctx)
+	for rows := range turn(s.turn).pages(ctx, evidence.Since(s.f.now().Add(-maxTimedBan))) { // a listing reads what this misses
+		for _, r := range rows {
+			s.f.stats.index.Describe(r.Prefix, r.PatternList(), r.Matches)
+		}
+	}
+}
