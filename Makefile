@@ -19,12 +19,12 @@ test-opensearch:
 	@scripts/install-conda opensearch 3.5.0
 	go test $(TESTFLAGS) -tags opensearch -run OpenSearch ./examples/netban
 
-# The bot guard behind nginx, Caddy and Traefik, with swarms and a browser.
+# The bot guard behind nginx, Caddy and Traefik, with swarms and a browser, and the page in that browser.
 test-proxies:
-	@scripts/install-packages fontconfig-config fonts-dejavu-core
+	@scripts/install-packages fontconfig-config fonts-dejavu-core nftables
 	@scripts/unpack-servers caddy chromium-headless-shell nginx-light
 	@scripts/install-conda traefik 3.7.1
-	go test $(TESTFLAGS) -timeout=30m -tags proxies -run Proxies ./examples/botguard
+	go test $(TESTFLAGS) -timeout=30m -tags proxies -run 'Proxies|Browser' ./examples/botguard ./internal/faults
 
 # What is laid out byte by byte runs with 32-bit words, and all of it compiles big-endian.
 test-portable:

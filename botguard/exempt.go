@@ -12,7 +12,7 @@ import (
 )
 
 // Exempt is a set of addresses that are never slowed or blocked. The List
-// of package ipdb/neverban is one, each tick refreshes it, and its BanPrivate
+// of package ipdb/neverban is one, a change to it brings the next tick forward, and its BanPrivate
 // option is the way to guard against private addresses too. It must be safe
 // for concurrent use. It may change: the next tick releases the sources that it
 // has come to cover.
@@ -26,18 +26,26 @@ type exemptions struct {
 	custom    Exempt
 	byAddress bool // no source is a /64
 	own       atomic.Pointer[clientaddr.Set]
+	version   atomic.Uint64 // of custom
 
 	mu            sync.Mutex // held while own is replaced, and guards the rest
 	host          []netip.Addr
 	proxies, cdns []netip.Prefix
 }
 
+// refreshList reports whether the caller's list has changed since the last call.
+func (e *exemptions) refreshList() (changed bool, _ error) {
+	list, ok := e.custom.(interface{ Refresh() (uint64, error) })
+	if !ok {
+		return false, nil
+	}
+	version, err := list.Refresh()
+	return e.version.Swap(version) != version, err
+}
+
 // refresh reads the host's addresses again. If that fails, the last ones stay.
 func (e *exemptions) refresh() error {
-	var listErr error
-	if list, ok := e.custom.(interface{ Refresh() (uint64, error) }); ok {
-		_, listErr = list.Refresh()
-	}
+	_, listErr := e.refreshList()
 	addrs, err := reserved.HostAddrs()
 	e.mu.Lock()
 	defer e.mu.Unlock()

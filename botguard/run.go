@@ -45,7 +45,7 @@ func (g *Guard) loop(ctx context.Context) {
 	lastTick, untilWatch := time.Now(), g.opts.WatchInterval
 	for backoff.Sleep(ctx, min(untilWatch, g.interval()-time.Since(lastTick))) {
 		began := time.Now()
-		if began.Sub(lastTick) >= g.interval() {
+		if changed, _ := g.exempt.refreshList(); changed || began.Sub(lastTick) >= g.interval() {
 			lastTick = began
 			_ = g.tick(ctx)
 		} else {

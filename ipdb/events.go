@@ -51,9 +51,10 @@ type Event struct {
 	// that it had, Note is empty, and so is Node unless that node lifted it.
 	BanInfo
 
-	Lifter Lifter `json:"lifter,omitempty"` // with EventLifted
-	// Sample and Terms are the latest evidence against a ban that begins or is extended, and the
-	// terms that it was imposed on. JSON lacks them, since a log line can hold a mistyped password.
+	// The next three are not in JSON, least of all a log line, which can hold a mistyped password.
+	// Lifter comes with EventLifted. Sample and Terms come with a ban that begins or is extended:
+	// its latest evidence, and the terms that it was imposed on.
+	Lifter Lifter `json:"-"`
 	Sample string `json:"-"`
 	Terms  Terms  `json:"-"`
 

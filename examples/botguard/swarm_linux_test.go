@@ -201,11 +201,11 @@ func browse(t *testing.T, tab *chromium) {
 		Array.from(document.images).filter(image => image.naturalWidth > 0).length + " " + location.href : ""`
 	// Only to loopback does the browser send its Sec-Fetch headers over plain HTTP.
 	for url, scripts := range map[string]bool{"http://127.0.0.1/gallery?a=1&b=%2F#part": true, "http://site.test/gallery": false} {
-		tab.call("Emulation.setScriptExecutionDisabled", object{"value": !scripts})
+		tab.Call("Emulation.setScriptExecutionDisabled", object{"value": !scripts})
 		tab.forwardFor("198.18.201.1")
 		tab.meetChallenge(url)
 		tab.forwardFor("2001:db8:7::1")
-		require.Equal(t, fmt.Sprint(assets, " ", url), tab.await(loaded))
+		require.Equal(t, fmt.Sprint(assets, " ", url), tab.Await(loaded))
 	}
 }
 
@@ -217,17 +217,17 @@ func TestProxiesShowAPageThatAnyoneCanUse(t *testing.T) {
 	tab := startChromium(p.site)
 	tab.forwardFor("203.0.113.1")
 	tab.meetChallenge("http://site.test/gallery")
-	tab.call("Network.clearBrowserCookies", nil)
-	tab.await(`document.title == "Please allow cookies" && document.readyState == "complete" ? "stopped" : ""`)
-	require.Subset(t, tab.spoken(), []string{"main ", "heading Please allow cookies", "link Try again"})
-	require.Equal(t, "0 0", tab.await(`document.querySelectorAll("meta[http-equiv]").length + " " + performance.getEntriesByType("resource").length`))
-	tab.fitsAndPicture("cookies")
+	tab.Call("Network.clearBrowserCookies", nil)
+	tab.Await(`document.title == "Please allow cookies" && document.readyState == "complete" ? "stopped" : ""`)
+	require.Subset(t, tab.Spoken(), []string{"main ", "heading Please allow cookies", "link Try again"})
+	require.Equal(t, "0 0", tab.Await(`document.querySelectorAll("meta[http-equiv]").length + " " + performance.getEntriesByType("resource").length`))
+	tab.FitsAndPicture("cookies")
 
 	t.Log("the link starts again, and the page that waits has the same form")
-	tab.await(`document.querySelector("a").click() || "clicked"`)
-	tab.await(`document.title == "One moment, please" && document.readyState == "complete" ? window.stop() || "held" : ""`)
-	require.Subset(t, tab.spoken(), []string{"main ", "heading One moment, please", "link Go on to the page"})
-	tab.fitsAndPicture("wait")
+	tab.Await(`document.querySelector("a").click() || "clicked"`)
+	tab.Await(`document.title == "One moment, please" && document.readyState == "complete" ? window.stop() || "held" : ""`)
+	require.Subset(t, tab.Spoken(), []string{"main ", "heading One moment, please", "link Go on to the page"})
+	tab.FitsAndPicture("wait")
 }
 
 // BenchmarkBehindNginx has nginx ask over a Unix socket, about requests that it then answers itself.

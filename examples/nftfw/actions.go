@@ -82,7 +82,7 @@ With -x it prints the matches and saves nothing. A pattern file with
 			return err
 		}
 		if a.json || !r.DryRun {
-			return a.finishScan(cmd, fw, r, plural(r.Counted, "match")+", ")
+			return a.finishScan(cmd, fw, r, cli.Plural(r.Counted, "match")+", ")
 		}
 		t := table{heading: []string{"IP", "Count", "Pattern"}, right: []int{1}}
 		for _, m := range r.Matches {
@@ -143,7 +143,7 @@ func (a *app) tidyCommand() *cobra.Command {
 			return err
 		}
 		if !r.Queued {
-			a.tell("Deleted %s.", plural(r.Deleted, "record"))
+			a.tell("Deleted %s.", cli.Plural(r.Deleted, "record"))
 		}
 		return result(a, r)
 	})

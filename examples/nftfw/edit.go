@@ -63,7 +63,7 @@ match may ban the address again.`,
 	flags.StringVarP(&f.ports, "port", "p", "", "the `PORTS` of a new record: numbers, services or all")
 	flags.StringVarP(&f.evidence.Pattern, "pattern", "n", "", "the `NAME` to list as the reason")
 	flags.IntVarP(&f.evidence.Matches, "matches", "m", 0, "count `N` matches")
-	flags.Var((*duration)(&f.evidence.For), "for", "with -b, ban for `DURATION`")
+	flags.Var((*cli.Duration)(&f.evidence.For), "for", "with -b, ban for `DURATION`")
 	cmd.MarkFlagsMutuallyExclusive("add", "blacklist", "remove", "delete")
 	return cmd
 }
@@ -181,7 +181,7 @@ func (a *app) addRecord(s *sheet, r nftfw.Record) {
 	s.add("Ports", r.Ports.String())
 	if r.Stored {
 		s.add("Pattern", strings.Join(r.Patterns, ", "))
-		s.add("Matches", fmt.Sprintf("%d in %s", r.Matches, plural(r.Incidents, "incident")))
+		s.add("Matches", fmt.Sprintf("%d in %s", r.Matches, cli.Plural(r.Incidents, "incident")))
 		s.add("First", a.date(r.First))
 		s.add("Latest", a.date(r.Last))
 	}

@@ -183,7 +183,7 @@ func (t newTree) summary(created []string) string {
 	if len(created) == 0 {
 		return dir + " has every file already.\n" + rules + t.patternsSummary()
 	}
-	text := fmt.Sprintf("Wrote %s in %s.\n", plural(len(created), "file"), dir) + rules + t.patternsSummary()
+	text := fmt.Sprintf("Wrote %s in %s.\n", cli.Plural(len(created), "file"), dir) + rules + t.patternsSummary()
 	command := "nftfw"
 	if t.selfContained {
 		command += " -c " + shellWord(filepath.Join(dir, "config.ini"))

@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 	"go4.org/netipx"
 
+	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/firewall/install"
 	"github.com/nftward/nftward/firewall/nftfw"
@@ -23,7 +24,7 @@ import (
 const shownElements = 20
 
 func (a *app) loadCommand() *cobra.Command {
-	var trial duration
+	var trial cli.Duration
 	cmd := a.actionCommand(&cobra.Command{
 		Use:   "load",
 		Short: "Load the firewall",
@@ -65,7 +66,7 @@ func (a *app) tellLoad(r nftfw.LoadResult, opts nftfw.LoadOptions) {
 	switch {
 	case r.Queued:
 	case !r.TrialUntil.IsZero():
-		a.printf("On trial for %s. To keep it, connect anew and run: %s confirm\n", span(time.Until(r.TrialUntil)), a.self())
+		a.printf("On trial for %s. To keep it, connect anew and run: %s confirm\n", cli.Span(time.Until(r.TrialUntil)), a.self())
 	case opts.Trial > 0:
 		a.printf("Nothing changed, so there is nothing to confirm.\n")
 	case r.Scope == install.Nothing:
@@ -136,4 +137,10 @@ func writeElements(w io.Writer, sign string, set firewall.SetID, ranges []netipx
 		}
 		fmt.Fprintf(w, "%s %s in %s\n", sign, text, set)
 	}
+}
+
+// sshConnection returns the connection that we are run from, or zero.
+func sshConnection() firewall.Connection {
+	c, _ := nftfw.SSHConnection(cli.SSHConnection())
+	return c
 }

@@ -151,7 +151,7 @@ func (a *app) times(r nftfw.Record) (latest, first, lasted string) {
 	if r.First.Equal(r.Last) || r.First.IsZero() {
 		return a.date(r.Last), "-", "-"
 	}
-	return a.date(r.Last), a.date(r.First), span(r.Last.Sub(r.First))
+	return a.date(r.Last), a.date(r.First), cli.Span(r.Last.Sub(r.First))
 }
 
 func (a *app) date(t time.Time) string {

@@ -119,10 +119,10 @@ func (m *matchRun) run(ctx context.Context, args []string) error {
 	}
 	m.stopProgress()
 	if n := m.matcher.Stats().Timeouts; n > 0 {
-		m.complain(fmt.Errorf("an expression ran out of time on %s; simplify its look-around or back-references", plural(int(n), "line")))
+		m.complain(fmt.Errorf("an expression ran out of time on %s; simplify its look-around or back-references", cli.Plural(int(n), "line")))
 	}
 	if n := m.matcher.Stats().Unreadable; n > 0 {
-		m.warn(fmt.Errorf("skipped %s of a container that had a damaged wrapper, or came to over 256 KiB", plural(int(n), "line")))
+		m.warn(fmt.Errorf("skipped %s of a container that had a damaged wrapper, or came to over 256 KiB", cli.Plural(int(n), "line")))
 	}
 	if m.total == 0 {
 		for _, why := range m.silent[:min(len(m.silent), maxExplained)] {

@@ -21,13 +21,13 @@ or with a reboot.`,
 		Example: "  nftfw pause 10m",
 		Args:    cobra.MaximumNArgs(1),
 		RunE: a.withFirewall(func(cmd *cobra.Command, fw *nftfw.Firewall, args []string) error {
-			var d duration
+			var d cli.Duration
 			length := "until resume or a reboot"
 			if len(args) > 0 {
 				if err := d.Set(args[0]); err != nil {
 					return cli.Usagef("%w", err)
 				}
-				length = "for " + span(time.Duration(d))
+				length = "for " + cli.Span(time.Duration(d))
 			}
 			if err := fw.Pause(cmd.Context(), time.Duration(d)); err != nil {
 				return err

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/firewall/nftfw"
 	"github.com/nftward/nftward/internal/diag"
 )
@@ -50,9 +51,9 @@ func (s *sheet) write(w io.Writer) error {
 // when gives a date, and how far off it is.
 func (a *app) when(t time.Time) string {
 	if d := time.Until(t); d > 0 {
-		return fmt.Sprintf("%s (in %s)", a.date(t), span(d))
+		return fmt.Sprintf("%s (in %s)", a.date(t), cli.Span(d))
 	}
-	return fmt.Sprintf("%s (%s ago)", a.date(t), span(time.Since(t)))
+	return fmt.Sprintf("%s (%s ago)", a.date(t), cli.Span(time.Since(t)))
 }
 
 func (s *sheet) addReport(r nftfw.Report) {

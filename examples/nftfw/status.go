@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nftward/nftward/blacknets/feed"
+	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/firewall/nftfw"
 )
 
@@ -72,9 +73,9 @@ func (a *app) addState(s *sheet, status nftfw.Status) {
 }
 
 func listText(l nftfw.ListStatus) string {
-	text := fmt.Sprintf("%s: %s, %s", l.Name, plural(l.Files, "file"), plural(l.Elements, "set element"))
+	text := fmt.Sprintf("%s: %s, %s", l.Name, cli.Plural(l.Files, "file"), cli.Plural(l.Elements, "set element"))
 	if l.Files > 0 {
-		text += fmt.Sprintf(", newest %s old, oldest %s", span(time.Since(l.Newest)), span(time.Since(l.Oldest)))
+		text += fmt.Sprintf(", newest %s old, oldest %s", cli.Span(time.Since(l.Newest)), cli.Span(time.Since(l.Oldest)))
 	}
 	if l.Disabled {
 		text += " (disabled)"
@@ -87,10 +88,10 @@ func feedText(f feed.Status) string {
 	if f.Digest == "" {
 		text += "no copy yet"
 	} else {
-		text += fmt.Sprintf("%s, %s old", plural(f.Ranges, "range"), span(time.Since(f.Checked)))
+		text += fmt.Sprintf("%s, %s old", cli.Plural(f.Ranges, "range"), cli.Span(time.Since(f.Checked)))
 	}
 	if !f.Due.IsZero() {
-		text += ", due in " + span(time.Until(f.Due))
+		text += ", due in " + cli.Span(time.Until(f.Due))
 	}
 	return text
 }
@@ -100,7 +101,7 @@ func sourceText(s nftfw.SourceStatus) string {
 	if len(s.Paths) == 0 {
 		state = "no such log"
 	} else if s.Behind > 0 {
-		state = plural(int(s.Behind), "byte") + " behind"
+		state = cli.Plural(int(s.Behind), "byte") + " behind"
 	}
 	if s.Activity != nil {
 		state += "; " + countText(s.Activity.Lines, "read", s.Activity.LastLine) + ", " + countText(s.Activity.Matches, "matched", s.Activity.LastMatch)
@@ -109,9 +110,9 @@ func sourceText(s nftfw.SourceStatus) string {
 }
 
 func countText(lines uint64, verb string, last time.Time) string {
-	text := plural(int(lines), "line") + " " + verb
+	text := cli.Plural(int(lines), "line") + " " + verb
 	if lines > 0 {
-		text += " (last " + span(time.Since(last)) + " ago)"
+		text += " (last " + cli.Span(time.Since(last)) + " ago)"
 	}
 	return text
 }

@@ -20,7 +20,7 @@ import (
 
 const (
 	moduleRoot = "../.."
-	// binEnv names a folder with the four programs. Without it they are built.
+	// binEnv names a folder with the programs. Without it they are built.
 	binEnv = "NFTWARD_BIN"
 
 	patience = 6 * nstest.Patience
@@ -55,6 +55,7 @@ func build(dir string) error {
 	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		args = append(args, "-race")
 	}
+	args = append(args, moduleRoot+"/examples/nftward")
 	for _, s := range services {
 		args = append(args, moduleRoot+"/examples/"+s.name)
 	}

@@ -19,7 +19,7 @@ import (
 
 var (
 	services = []string{"blocklistd", "botguard", "netban", "nftfw", "nftjail"}
-	programs = append([]string{"cidrmerge"}, services...)
+	programs = append([]string{"cidrmerge", "nftward"}, services...)
 )
 
 // dist builds a checkout's packages for this machine, and returns their folder.

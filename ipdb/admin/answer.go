@@ -4,6 +4,7 @@ import "net/netip"
 
 // An Answer says what one service does to an address, and why.
 type Answer struct {
+	Service string   `json:"service"` // filled in by the server
 	Reasons []Reason `json:"reasons"`
 	// Kernel says whether nftables holds what the reasons call for. KernelNotes say how it
 	// differs, or why it was not asked.

@@ -83,9 +83,10 @@ type Query struct {
 
 // A Page is some bans, in order of prefix. It has all those of its last prefix, and so may pass the limit.
 type Page struct {
-	Bans  []Ban        `json:"bans"`
-	Total int          `json:"total"`         // on all pages
-	Next  netip.Prefix `json:"next,omitzero"` // zero on the last page
+	Service string       `json:"service"` // filled in by the server
+	Bans    []Ban        `json:"bans"`
+	Total   int          `json:"total"`         // on all pages
+	Next    netip.Prefix `json:"next,omitzero"` // zero on the last page
 }
 
 // Select returns the query's page of bans that come in any order. It copies only those that

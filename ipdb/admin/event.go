@@ -7,7 +7,8 @@ import (
 
 // An Event is a ban that begins or ends, or a problem that does. An extension of a ban is none.
 type Event struct {
-	// ID grows with each event of a service, also across restarts and the loss of its history.
+	// ID grows with each event of a service, also across restarts and the loss of its history: it
+	// is at least Time in Unix microseconds.
 	ID      uint64    `json:"id"`
 	Time    time.Time `json:"time"`
 	Service string    `json:"service"`

@@ -55,7 +55,7 @@ func (s *Server) newRoutes() *http.ServeMux {
 
 func answer[T any](get func(*http.Request, *params) (T, error)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		if value, err := get(r, &params{values: r.URL.Query()}); err != nil {
+		if value, err := get(r, paramsOf(r)); err != nil {
 			writeError(w, err)
 		} else {
 			writeJSON(w, http.StatusOK, value)
@@ -105,7 +105,9 @@ func (s *Server) getBans(r *http.Request, p *params) (Page, error) {
 	if err := p.done(); err != nil {
 		return Page{}, err
 	}
-	return s.service.Bans(r.Context(), q)
+	page, err := s.service.Bans(r.Context(), q)
+	page.Service, page.Bans = s.opts.Name, append([]Ban{}, page.Bans...)
+	return page, err
 }
 
 func (s *Server) getWhy(r *http.Request, p *params) (Answer, error) {
@@ -116,7 +118,7 @@ func (s *Server) getWhy(r *http.Request, p *params) (Answer, error) {
 		return Answer{}, invalid("give addr")
 	}
 	a, err := s.service.Why(r.Context(), addr.Unmap().WithZone(""), uint16(port))
-	a.Reasons, a.Kernel = append([]Reason{}, a.Reasons...), cmp.Or(a.Kernel, KernelUnchecked)
+	a.Service, a.Reasons, a.Kernel = s.opts.Name, append([]Reason{}, a.Reasons...), cmp.Or(a.Kernel, KernelUnchecked)
 	return a, err
 }
 
@@ -172,7 +174,7 @@ func (s *Server) postUnban(r *http.Request, _ *params) (clearedBody, error) {
 
 // streamEvents writes an event a line.
 func (s *Server) streamEvents(w http.ResponseWriter, r *http.Request) {
-	p := &params{values: r.URL.Query()}
+	p := paramsOf(r)
 	_, last := s.recorder.figures()
 	if p.values.Get("after") != "" {
 		last = p.number("after", math.MaxInt64)

@@ -59,7 +59,7 @@ func (j joined) Why(ctx context.Context, addr netip.Addr, port uint16) (Answer, 
 		if slices.ContainsFunc(all.Reasons, isExemption) {
 			a.Reasons = slices.DeleteFunc(a.Reasons, isExemption)
 		}
-		all = Answer{append(all.Reasons, a.Reasons...), all.Kernel.and(a.Kernel), append(all.KernelNotes, a.KernelNotes...)}
+		all.Reasons, all.Kernel, all.KernelNotes = append(all.Reasons, a.Reasons...), all.Kernel.and(a.Kernel), append(all.KernelNotes, a.KernelNotes...)
 	}
 	return all, nil
 }

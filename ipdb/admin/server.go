@@ -5,6 +5,7 @@ import (
 	"context"
 	"log/slog"
 	"net/http"
+	"net/netip"
 	"sync"
 	"time"
 
@@ -13,6 +14,8 @@ import (
 
 // checkInterval is how often a server looks for problems.
 const checkInterval = 2 * time.Second
+
+var lastPrefix = netip.MustParsePrefix("ffff:ffff:ffff:ffff:ffff:ffff:ffff:ffff/128")
 
 // Options configure a [Server].
 type Options struct {
@@ -151,7 +154,7 @@ func (s *Server) check(ctx context.Context) Status {
 // Status returns what GET /v1/status does. Whatever fails is among its problems, so the error is only that of ctx.
 func (s *Server) Status(ctx context.Context) (Status, error) {
 	status := s.check(ctx)
-	page, err := s.service.Bans(ctx, Query{Limit: 1})
+	page, err := s.service.Bans(ctx, Query{After: lastPrefix}) // an empty page needs no store, which may be stuck
 	status.Bans = page.Total
 	status.Add(err)
 	return status, ctx.Err()

@@ -82,6 +82,14 @@ type params struct {
 	err    error
 }
 
+func paramsOf(r *http.Request) *params {
+	values, err := url.ParseQuery(r.URL.RawQuery)
+	if err != nil { // to pass over a damaged filter would choose everything
+		err = invalid("%v", err)
+	}
+	return &params{values, err}
+}
+
 func param[T any](p *params, name string, parse func(string) (T, error)) (value T) {
 	text := p.values.Get(name)
 	delete(p.values, name)

@@ -54,6 +54,7 @@ type Reporter struct {
 	opts   Options
 
 	storeErr atomic.Pointer[error]
+	unsaved  atomic.Pointer[ipdb.Engine] // memory, for those who cannot wait for the lock
 
 	mu        sync.Mutex
 	memory    *ipdb.Engine   // writes the table; nil while that is not needed
@@ -112,16 +113,13 @@ func (r *Reporter) openMemory() (err error) {
 	if r.memory == nil {
 		opts := ipdb.Options{Enforcer: r.table, Logger: r.opts.Logger.With("unsaved", true)}
 		r.memory, err = ipdb.New(ipdb.NewMemory(ipdb.MemoryOptions{}), r.policy, r.exempt, opts)
+		r.unsaved.Store(r.memory)
 	}
 	return err
 }
 
 // Unsaved returns the engine of the bans that the store lacks, for reading. It is nil while there are none.
-func (r *Reporter) Unsaved() *ipdb.Engine {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.memory
-}
+func (r *Reporter) Unsaved() *ipdb.Engine { return r.unsaved.Load() }
 
 // Report is like [ipdb.Engine.Report], but nil may also mean that the offences and
 // their checkpoints wait in memory. It passes on [ipdb.ErrDamaged], which waiting does not cure.
@@ -220,6 +218,7 @@ func (r *Reporter) handOver(ctx context.Context) error {
 		return err
 	}
 	r.memory = nil
+	r.unsaved.Store(nil)
 	return nil
 }
 

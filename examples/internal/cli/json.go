@@ -11,10 +11,15 @@ import (
 )
 
 // JSON prints value the way every --json does.
-func JSON[T any](w io.Writer, value T) error {
+func JSON[T any](w io.Writer, value T) error { return writeJSON(w, value, "  ") }
+
+// JSONLine is [JSON] on one line, for a command that prints many values.
+func JSONLine[T any](w io.Writer, value T) error { return writeJSON(w, value, "") }
+
+func writeJSON[T any](w io.Writer, value T, indent string) error {
 	var text bytes.Buffer
 	encoder := json.NewEncoder(&text)
-	encoder.SetIndent("", "  ")
+	encoder.SetIndent("", indent)
 	encoder.SetEscapeHTML(false)
 	if err := encoder.Encode(value); err != nil {
 		return err

@@ -1,23 +1,18 @@
-//go:build linux
-
-package main
+package cli
 
 import (
 	"fmt"
 	"os"
 	"strconv"
 	"strings"
-
-	"github.com/nftward/nftward/firewall"
-	"github.com/nftward/nftward/firewall/nftfw"
 )
 
 // maxAncestors reaches the login shell from below "sudo -i" and a script.
 const maxAncestors = 8
 
-// sshConnection returns the connection that we are run from, or zero. sudo and
-// doas drop its variable, so under them it is taken from the shell above.
-func sshConnection() firewall.Connection {
+// SSHConnection returns sshd's variable for the connection that we are run from, or "". sudo and
+// doas drop it, so under them it is taken from the shell above.
+func SSHConnection() string {
 	const name = "SSH_CONNECTION"
 	value := os.Getenv(name)
 	if os.Getenv("SUDO_USER") != "" || os.Getenv("DOAS_USER") != "" {
@@ -26,8 +21,7 @@ func sshConnection() firewall.Connection {
 			pid, _ = strconv.Atoi(procField(pid, "status", "\n", "PPid:\t"))
 		}
 	}
-	c, _ := nftfw.SSHConnection(value)
-	return c
+	return value
 }
 
 // procField returns "" also if the process is gone, or not ours to read.

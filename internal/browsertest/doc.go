@@ -1,0 +1,2 @@
+// Package browsertest drives headless Chromium for the tests of pages.
+package browsertest

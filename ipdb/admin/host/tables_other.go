@@ -1,0 +1,7 @@
+//go:build !linux
+
+package host
+
+import "context"
+
+func leftoverTables(context.Context, []string) []Finding { return nil }
