@@ -190,21 +190,24 @@ func TestDoctorOnServicesThatDoNotAnswer(t *testing.T) {
 func TestDoctorOnSSHPorts(t *testing.T) {
 	m := newMachine(t, nftjail, nftfw)
 	jail, fw := m.processes["nftjail"], m.processes["nftfw"]
-	jail.replaceIn("etc/jail.local", "[bans]", "[sshd]\nport = 22\naction = nftables[type=multiport, port=\"%(port)s\"]\n[bans]")
-	fw.write("etc/incoming.d/11-22", "")
+	jail.replaceIn("etc/jail.local", "[bans]", "[sshd]\nport = 2221\naction = nftables[type=multiport, port=\"%(port)s\"]\n[bans]")
+	fw.write("etc/incoming.d/11-2221", "")
 	fw.write("etc/incoming.d/12-2222", "")
 	m.start()
 
 	key := filepath.Join(m.root, "key")
 	require.NoError(t, exec.Command(testenv.Tool(t, "ssh-keygen"), "-q", "-t", "ed25519", "-N", "", "-f", key).Run())
 	sshd := exec.Command(testenv.Tool(t, "sshd"), "-D", "-e", "-f", os.DevNull, "-h", key, "-o", "PidFile=none",
-		"-o", "ListenAddress=0.0.0.0:22", "-o", "ListenAddress=0.0.0.0:2222", "-o", "ListenAddress=0.0.0.0:2223", "-o", "ListenAddress=127.0.0.1:2224")
-	sshd.Stderr = os.Stderr
+		"-o", "ListenAddress=0.0.0.0:2221", "-o", "ListenAddress=0.0.0.0:2222", "-o", "ListenAddress=0.0.0.0:2223", "-o", "ListenAddress=127.0.0.1:2224")
+	const nobody = 65534 // root's would need /run/sshd
+	if os.Chown(key, nobody, nobody) == nil && os.Chmod(m.root, 0o755) == nil {
+		sshd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}}
+	}
 	m.server.Start(sshd)
 	m.awaitFinding("", admin.ProblemSSHUncovered, "port 2222")
-	require.Len(t, m.findings(), 1, "22 is covered, 2223 is closed, and 2224 is on loopback")
+	require.Len(t, m.findings(), 1, "2221 is covered, 2223 is closed, and 2224 is on loopback")
 
-	jail.replaceIn("etc/jail.local", "port = 22", "port = 22,2222")
+	jail.replaceIn("etc/jail.local", "port = 2221", "port = 2221,2222")
 	jail.signal(syscall.SIGHUP)
 	m.awaitHealth()
 }

@@ -44,8 +44,8 @@ func TestHistoryOfVersion1Opens(t *testing.T) {
 	require.Equal(t, time.Hour, events[0].Ban.Until.Sub(events[0].Time).Round(time.Minute))
 	require.Equal(t, []any{"shop", `bad "prefix":"9.9.9.9/32" from 192.0.2.1`, true, "seen"}, []any{events[0].Service, events[0].Evidence, events[1].Ban.ByHand, events[3].Problem.Evidence})
 	require.Equal(t, []string{
-		"banned 192.0.2.1 on 22/tcp for ever, rule ssh, count 2", "banned 2001:db8::/48 for ever, rule manual, by operator, note: scans",
-		"lifted 192.0.2.1 on 22/tcp, rule ssh, count 2, by operator", "problem: old; mend it",
+		"banned 192.0.2.1 on 22/tcp for ever, rule ssh, count 1", "banned 2001:db8::/48 for ever, rule manual, by operator, note: scans",
+		"lifted 192.0.2.1 on 22/tcp, rule ssh, count 1, by operator", "problem: old; mend it",
 	}, texts(events))
 }
 

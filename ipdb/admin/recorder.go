@@ -95,12 +95,13 @@ func (r *recorder) query(ctx context.Context, q HistoryQuery, maxAge time.Durati
 	}
 	r.mu.Lock()
 	recent, floor := slices.DeleteFunc(slices.Clone(r.recent), func(e Event) bool { return !q.admits(&e) }), r.floor
+	failing := r.err != nil
 	r.mu.Unlock()
 	if r.history == nil || q.After >= floor {
 		return q.limited(recent), nil
 	}
 	stored, err := r.history.read(ctx, q)
-	if err != nil || stored.More && !q.Newest {
+	if err != nil && !failing || stored.More && !q.Newest {
 		return stored, err
 	}
 	// The recent ones come from memory, since a full disk may have lost them.
