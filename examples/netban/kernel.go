@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"net/netip"
 
 	"github.com/nftward/nftward/internal/nfnl"
 	"github.com/nftward/nftward/ipdb"
@@ -25,6 +26,9 @@ type target interface {
 	io.Closer
 	Bans(context.Context) ([]ipdb.Ban, error)
 	Claim(context.Context) error
+	// These two are for package admin.
+	Blocks(context.Context, netip.Addr, ipdb.Scope) (bool, error)
+	Repairs() uint64
 }
 
 // A kernel is the targets of one configuration. That of a missing module is nil.

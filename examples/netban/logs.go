@@ -17,6 +17,8 @@ import (
 	"github.com/nftward/nftward/patterns/stock"
 )
 
+const counterName = "netban"
+
 // logs say where offences are written, and what they look like.
 type logs struct {
 	patterns []*patterns.File
@@ -80,13 +82,13 @@ func (l logs) counter(ctx context.Context, engine *ipdb.Engine, log *slog.Logger
 	l.warnOfAbsent(log)
 	opts := logcount.Options{Samples: true, Logger: log}
 	if len(l.globs) == 0 {
-		return logcount.NewForPatterns(ctx, engine, "netban", l.patterns, opts)
+		return logcount.NewForPatterns(ctx, engine, counterName, l.patterns, opts)
 	}
 	matcher, err := patterns.New(l.patterns, patterns.Options{})
 	if err != nil {
 		return nil, err
 	}
-	return logcount.New(ctx, engine, "netban", logtail.Files{Globs: l.globs, Logger: log}, matcher, opts)
+	return logcount.New(ctx, engine, counterName, logtail.Files{Globs: l.globs, Logger: log}, matcher, opts)
 }
 
 // warnOfAbsent names the logs that do not exist, unless the journal stands in for them.

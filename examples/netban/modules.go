@@ -32,6 +32,7 @@ type modules struct {
 
 	activity  func() map[string]logcount.Activity // nil if no log is read
 	counter   *logcount.Counter                   // the same
+	logs      logs
 	guardsSSH bool
 	services  []admin.Service
 }
@@ -93,7 +94,9 @@ func (m *modules) amend(ctx context.Context, status *admin.Status) {
 	if status.Add(m.problems()); m.counter == nil {
 		return
 	}
-	status.Logs = m.counter.Activity()
+	if status.Logs = m.counter.Activity(); len(m.logs.globs) > 0 { // they are one source, with the counter's name
+		status.Logs = map[string]admin.Activity{m.logs.String(): status.Logs[counterName]}
+	}
 	if status.Add(m.counter.Check(ctx)); m.guardsSSH {
 		status.SSH = []admin.Traffic{{}}
 	}
@@ -133,7 +136,7 @@ func (m *modules) openLocal() error {
 	if err != nil {
 		return err
 	}
-	m.counter, m.activity, m.guardsSSH = counter, counter.Activity, slices.ContainsFunc(logs.patterns, offences.GuardsSSH)
+	m.logs, m.counter, m.activity, m.guardsSSH = logs, counter, counter.Activity, slices.ContainsFunc(logs.patterns, offences.GuardsSSH)
 	m.services = append(m.services, admin.ForEngine(engine, admin.EngineOptions{}))
 	m.endpoint.Sources(m.activity)
 	m.workers.Go(func(ctx context.Context) error {

@@ -92,11 +92,12 @@ anything. A service cannot tell you that it has died, so run this from cron or a
 			}
 		}
 		status := g.host().Status(cmd.Context())
+		found := len(status.Findings)
 		findings := slices.DeleteFunc(status.Findings, func(f host.Finding) bool { return slices.Contains(*ignored, string(f.Kind)) })
 		if len(findings) == 0 && *quiet {
 			return nil
 		}
-		err = show(g, cmd, map[string][]host.Finding{"findings": findings}, func(p *printer) { p.findings(findings, len(status.Services)) })
+		err = show(g, cmd, map[string][]host.Finding{"findings": findings}, func(p *printer) { p.findings(findings, len(status.Services), found-len(findings)) })
 		if len(findings) == 0 {
 			return err
 		}
@@ -113,8 +114,10 @@ anything. A service cannot tell you that it has died, so run this from cron or a
 	return cmd
 }
 
-func (p *printer) findings(findings []host.Finding, services int) {
-	if len(findings) == 0 {
+func (p *printer) findings(findings []host.Finding, services, ignored int) {
+	if len(findings) == 0 && ignored > 0 {
+		p.line("Nothing found but the %s that you ignore.", cli.Plural(ignored, "problem"))
+	} else if len(findings) == 0 {
 		p.line("Nothing found, with %s running.", cli.Plural(services, "service"))
 	}
 	for i, f := range findings {

@@ -36,10 +36,9 @@ func isByHand(rule string) bool {
 	return rule == handMade || slices.Contains(strings.Split(rule, ","), admin.ManualRule)
 }
 
-// adminBan has as its note the name of a file that is not named as usual.
 func adminBan(b *banindex.Ban) *admin.Ban {
 	rule := ruleOf(b)
-	return &admin.Ban{Prefix: b.Prefix, Rule: rule, Blocks: trafficOf(b.Ports), Count: b.Matches, Until: b.Until, Note: b.Name, ByHand: isByHand(rule)}
+	return &admin.Ban{Prefix: b.Prefix, Rule: rule, Blocks: trafficOf(b.Ports), Count: b.Matches, Until: b.Until, ByHand: isByHand(rule)}
 }
 
 func trafficOf(ports firewall.Ports) (traffic []admin.Traffic) {
@@ -64,6 +63,7 @@ func (a *adminService) Bans(ctx context.Context, q admin.Query) (admin.Page, err
 					traffic[last] = ban.Blocks
 				}
 			}
+			// The note carries the file's name until the page is chosen.
 			if ban.Prefix, ban.Rule, ban.Count, ban.Note = b.Prefix, ruleOf(b), b.Matches, b.Name; !yield(&ban) {
 				return
 			}
@@ -78,7 +78,7 @@ func (a *adminService) Bans(ctx context.Context, q admin.Query) (admin.Page, err
 		f.describeBans(ctx, files)
 		for i := range part {
 			b, file := &part[i], &files[i]
-			b.Rule, b.Count, b.Until, b.ByHand = ruleOf(file), file.Matches, f.endOf(file), isByHand(ruleOf(file))
+			b.Rule, b.Count, b.Until, b.Note, b.ByHand = ruleOf(file), file.Matches, f.endOf(file), "", isByHand(ruleOf(file))
 		}
 	}
 	return page, ctx.Err()

@@ -41,7 +41,7 @@ func (a *adminService) Why(ctx context.Context, addr netip.Addr, port uint16) (a
 		answer.Reasons = append(answer.Reasons, reason)
 	}
 	if r := e.Record; r != nil && !slices.ContainsFunc(bans, func(b banindex.Ban) bool { return b.Prefix == r.Prefix }) {
-		text := fmt.Sprintf("its count is %d, and %d bans, by %s", r.Matches, f.config.BlockAfter, strings.Join(r.Patterns, ","))
+		text := fmt.Sprintf("its count is %d of the %d that ban, rule %s", r.Matches, f.config.BlockAfter, strings.Join(r.Patterns, ","))
 		answer.Reasons = append(answer.Reasons, admin.Reason{Kind: admin.ReasonCount, Text: text, Evidence: e.Lines})
 	}
 	answer.Reasons = append(answer.Reasons, ruleReasons(&e, port)...)

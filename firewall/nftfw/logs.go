@@ -129,10 +129,10 @@ func (l *logs) failed(input string, err error) error {
 
 type batch = intake.Batch[ipdb.Offence]
 
-// intake returns the intake from some of the inputs to a store.
-func (l *logs) intake(store logStore, onHealth func(input string, err error)) *intake.Intake[ipdb.Offence] {
+// intake returns the intake from some of the inputs to a store. Exempt may be nil.
+func (l *logs) intake(store logStore, exempt func(netip.Addr) bool, onHealth func(input string, err error)) *intake.Intake[ipdb.Offence] {
 	return intake.New(intake.Config[ipdb.Offence]{
-		Inputs: store.inputs, Store: store, QueueCheckpoint: queueCheckpoint, Progress: l.f.opts.Progress, Meter: &l.f.stats.meter, Logger: l.f.log,
+		Inputs: store.inputs, Store: store, QueueCheckpoint: queueCheckpoint, Progress: l.f.opts.Progress, Meter: &l.f.stats.meter, Exempt: exempt, Logger: l.f.log,
 		Queue:    offences.NewQueue(func(addr netip.Addr) bool { return l.f.bans.Has(l.f.mask(addr)) }),
 		OnHealth: func(input string, err error) { onHealth(input, l.failed(input, err)) },
 	})
@@ -140,7 +140,7 @@ func (l *logs) intake(store logStore, onHealth func(input string, err error)) *i
 
 // readOnce commits what the store's inputs hold now. Those that fail are reported.
 func (l *logs) readOnce(ctx context.Context, store logStore, report *Report) error {
-	return l.intake(store, func(input string, err error) {
+	return l.intake(store, nil, func(input string, err error) {
 		if input != "" {
 			report.problem(err)
 		}

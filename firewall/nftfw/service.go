@@ -5,6 +5,7 @@ package nftfw
 import (
 	"context"
 	"errors"
+	"net/netip"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -196,7 +197,8 @@ func (s *service) newIntake(ctx context.Context) *intake.Intake[ipdb.Offence] {
 		store.inputs = append(store.inputs, input)
 	}
 	s.status.note(ctx, report.Notes)
-	return s.logs.intake(store, func(input string, err error) { s.status.set(ctx, topicLog+input, err) })
+	exempt := func(addr netip.Addr) bool { return s.never != nil && s.never.Contains(addr) }
+	return s.logs.intake(store, exempt, func(input string, err error) { s.status.set(ctx, topicLog+input, err) })
 }
 
 // turn is the service's [turn].

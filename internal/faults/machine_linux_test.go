@@ -86,9 +86,6 @@ func (m *machine) try(args ...string) (stdout, stderr string, code int) {
 		require.True(m.t, ok, err)
 		code = exit.ExitCode()
 	}
-	if testing.Verbose() && !slices.Contains(args, "--json") {
-		m.t.Logf("nftward %s\n%s%s", strings.Join(args, " "), &out, &errs)
-	}
 	return out.String(), errs.String(), code
 }
 
@@ -96,7 +93,8 @@ func (m *machine) try(args ...string) (stdout, stderr string, code int) {
 func (m *machine) nftward(code int, args ...string) string {
 	m.t.Helper()
 	stdout, stderr, got := m.try(args...)
-	require.Equal(m.t, code, got, "nftward %v:\n%s%s", args, stdout, stderr)
+	m.t.Logf("nftward %s\n%s%s", strings.Join(args, " "), stdout, stderr)
+	require.Equal(m.t, code, got)
 	return stdout + stderr
 }
 

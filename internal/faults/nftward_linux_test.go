@@ -37,7 +37,7 @@ func TestOnePlaceForAllFive(t *testing.T) {
 	peer, web := m.server.Peer(customer.String()), netip.AddrPortFrom(servers[0], serverPort).String()
 	peer.Reaches("tcp", customer.String(), web)
 	require.Contains(t, m.nftward(0, "doctor"), "Nothing found, with 5 services running.")
-	require.Contains(t, m.nftward(0, "bans"), "No bans.")
+	require.Contains(t, m.nftward(0, "bans", "203."), "No bans.")
 	require.Contains(t, m.nftward(0, "why", customer.String(), "80"), "is not blocked on port 80")
 
 	m.ban(customer, nftfw, nftjail, botguard)
@@ -45,7 +45,10 @@ func TestOnePlaceForAllFive(t *testing.T) {
 	peer.Blocked("tcp", customer.String(), web)
 	why := m.nftward(0, "why", customer.String(), "http", "--geoip", geoIP(t))
 	require.Contains(t, why, "203.0.113.9 (NZ, AS64496 Example Transit) is blocked on port 80 by nftjail, nftfw, botguard.")
-	require.Equal(t, 6, strings.Count(why, "> Jan  2 03:04:05 host sshd[812]: Failed password for admin from 203.0.113.9")-strings.Count(why, "its count is 1, and 3 bans")-1, why)
+	const line = `    > Jan  2 03:04:05 host sshd\[812\]: Failed password for admin from 203.0.113.9 port 4711 ssh2\n`
+	for _, section := range []string{"nftjail:\n.*rule bans, count 3\n", "nftfw:\n.*rule sshd, count 3\n", "netban:\n  its count is 1 of the 3 that ban\n"} {
+		require.Regexp(t, section+line, why)
+	}
 	require.NotContains(t, why, "differs")
 	require.Regexp(t, `203.0.113.9 +nftfw +sshd +80 +3 +20.* NZ +AS64496 Example Transit`, m.nftward(0, "bans", "--geoip", geoIP(t)))
 	require.Regexp(t, `nftjail +ok +\d+s +1 +1 +0`, m.nftward(0, "status"))
@@ -89,7 +92,7 @@ func TestBanAndUnbanInEachService(t *testing.T) {
 		m.nftward(0, "unban", customer.String())
 		peer.Reaches("tcp", customer.String(), web)
 	}
-	require.Equal(t, 5, strings.Count(m.awaitLog("nftjail     lifted"), "by operator, note: card_testing"))
+	require.Len(t, regexp.MustCompile(`banned .*by operator, note: card_testing`).FindAllString(m.awaitLog("nftjail     lifted"), -1), 5)
 
 	// Each service counts IPv6 by a network, which its address must be enough to clear.
 	offender := netip.MustParseAddr("2001:db8:100:5::7")

@@ -197,10 +197,10 @@ func (s *engineService) keysOf(addr netip.Addr, port uint16) []ipdb.Key {
 func (s *engineService) countReason(r *ipdb.Record, count int) Reason {
 	text := fmt.Sprintf("its count is %d", count)
 	if limit := r.Own.Terms.Limit; limit > 0 {
-		text += fmt.Sprintf(", and %d bans", limit)
+		text += fmt.Sprintf(" of the %d that ban", limit)
 	}
 	if rule := s.banOf(&ipdb.BanInfo{Prefix: r.Key.Prefix, Rule: r.Key.Rule}).Rule; rule != "" {
-		text += ", by " + rule
+		text += ", rule " + rule
 	}
 	return Reason{Kind: ReasonCount, Text: text, Evidence: evidenceIn(r)}
 }

@@ -151,7 +151,7 @@ func (s *Server) postBan(r *http.Request, _ *params) (none struct{}, _ error) {
 	if body.Forever {
 		ban.For = ipdb.Forever
 	}
-	defer s.inbox.expect(&request{kind: EventBanned, prefix: prefix, by: ban.By, note: ban.Note})()
+	defer s.inbox.expect(&request{kind: EventBanned, prefix: prefix, by: ban.By, note: ban.Note})(nil)
 	return none, s.service.Ban(r.Context(), ban)
 }
 
@@ -166,10 +166,12 @@ func (s *Server) postUnban(r *http.Request, _ *params) (clearedBody, error) {
 	} else if len(body.By) > maxBy {
 		return clearedBody{}, invalid("a name may have %d bytes", maxBy)
 	}
-	defer s.inbox.expect(&request{kind: EventLifted, prefix: prefix, by: cmp.Or(body.By, unknownUser)})()
+	end := s.inbox.expect(&request{kind: EventLifted, prefix: prefix, by: cmp.Or(body.By, unknownUser)})
 	cleared, err := s.service.Unban(r.Context(), prefix)
 	slices.SortFunc(cleared, netip.Prefix.Compare)
-	return clearedBody{append([]netip.Prefix{}, slices.Compact(cleared)...)}, err
+	cleared = append([]netip.Prefix{}, slices.Compact(cleared)...)
+	end(cleared)
+	return clearedBody{cleared}, err
 }
 
 // streamEvents writes an event a line.

@@ -33,6 +33,7 @@ type request struct {
 	prefix   netip.Prefix
 	by, note string
 	ended    time.Time // zero while it runs
+	cleared []netip.Prefix // by an unban that has ended; sorted
 }
 
 func (in *inbox) put(e Event) {
@@ -60,8 +61,9 @@ func (in *inbox) attribute(e *Event) {
 	}
 	in.requests = slices.DeleteFunc(in.requests, func(r *request) bool { return !r.ended.IsZero() && time.Since(r.ended) > requestLag })
 	for _, r := range slices.Backward(in.requests) {
+		_, cleared := slices.BinarySearchFunc(r.cleared, e.Ban.Prefix, netip.Prefix.Compare)
 		switch {
-		case r.kind != e.Kind || !r.prefix.Overlaps(e.Ban.Prefix):
+		case r.kind != e.Kind, !r.prefix.Overlaps(e.Ban.Prefix), r.kind == EventLifted && !r.ended.IsZero() && !cleared:
 			continue
 		case e.Kind == EventBanned && e.Ban.ByHand:
 			e.By, e.Ban.Note = r.by, r.note
@@ -73,14 +75,14 @@ func (in *inbox) attribute(e *Event) {
 }
 
 // expect returns the function to call when the request has ended.
-func (in *inbox) expect(r *request) (end func()) {
+func (in *inbox) expect(r *request) (end func(cleared []netip.Prefix)) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	in.requests = append(in.requests[max(len(in.requests)-1024, 0):], r)
-	return func() {
+	return func(cleared []netip.Prefix) {
 		in.mu.Lock()
 		defer in.mu.Unlock()
-		r.ended = time.Now()
+		r.ended, r.cleared = time.Now(), cleared
 	}
 }
 

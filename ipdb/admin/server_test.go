@@ -26,7 +26,7 @@ func TestTheLifeOfBans(t *testing.T) {
 	r, ctx := newRig(t, admin.Options{Name: "shop"}), t.Context()
 	a, b, c, d := addr("192.0.2.1"), addr("192.0.2.2"), addr("192.0.2.3"), addr("2001:db8::4")
 	r.report(ipdb.Failure, a)
-	require.Equal(t, []admin.Reason{{Kind: admin.ReasonCount, Text: "its count is 1, and 2 bans, by ssh", Evidence: []string{`bad "prefix":"9.9.9.9/32" from 192.0.2.1`}}},
+	require.Equal(t, []admin.Reason{{Kind: admin.ReasonCount, Text: "its count is 1 of the 2 that ban, rule ssh", Evidence: []string{`bad "prefix":"9.9.9.9/32" from 192.0.2.1`}}},
 		must(r.Why(ctx, a, 0)).Reasons)
 
 	r.report(ipdb.Failure, a, b, b, c, c, d, d)

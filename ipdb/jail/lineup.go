@@ -95,9 +95,9 @@ func (g *Group) prepare(j Jail, old *running) (*running, error) {
 	return r, g.addInput(r)
 }
 
-// rules returns what each jail's bans block.
+// rules returns what each jail's bans block, and those that a person makes outside any jail.
 func (l *lineup) rules() map[string][]enforce.Traffic {
-	rules := map[string][]enforce.Traffic{}
+	rules := map[string][]enforce.Traffic{ipdb.ManualRule: {{}}} // which keeps them from containers too
 	for _, j := range l.all {
 		if !j.NoBlock {
 			rules[j.rule] = slices.Clone(j.Block)
