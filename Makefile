@@ -53,7 +53,7 @@ SCALE = 1
 bench:
 	@scripts/install-packages iprange nftables python3 ripgrep time
 	@scripts/unpack-servers fail2ban python3-pyinotify sshguard
-	CGO_ENABLED=0 go build -o bin/bench/ ./examples/blocklistd ./examples/cidrmerge ./examples/netban ./examples/nftfw ./examples/nftjail ./internal/bench/logcounter ./internal/bench/plainmerge ./internal/bench/setwriter
+	CGO_ENABLED=0 go build -o bin/bench/ ./examples/blocklistd ./examples/cidrmerge ./examples/netban ./examples/nftfw ./examples/nftjail ./examples/nftward ./internal/bench/logcounter ./internal/bench/plainmerge ./internal/bench/setwriter
 	go test ./internal/bench -run '^$$' -bench '$(ROWS)' -benchtime 1x -timeout 1h -programs '$(CURDIR)/bin/bench' -scale $(SCALE) $(BENCHFLAGS)
 
 # Records the shipped patterns' fixtures again. DAEMONS chooses some by name.

@@ -11,6 +11,7 @@ import (
 	"github.com/nftward/nftward/internal/offences"
 	"github.com/nftward/nftward/internal/regular"
 	"github.com/nftward/nftward/ipdb"
+	"github.com/nftward/nftward/ipdb/admin"
 	"github.com/nftward/nftward/ipdb/logcount"
 	"github.com/nftward/nftward/patterns"
 	"github.com/nftward/nftward/patterns/logtail"
@@ -76,6 +77,15 @@ func (l logs) String() string {
 		}
 	}
 	return strings.Join(names, ", ")
+}
+
+// nameRule names a ban for its pattern file, or if there are several for the section.
+func (l logs) nameRule(b *admin.Ban) {
+	if b.Rule == "" && len(l.patterns) == 1 {
+		b.Rule = l.patterns[0].Name
+	} else if b.Rule == "" {
+		b.Rule = "local"
+	}
 }
 
 func (l logs) counter(ctx context.Context, engine *ipdb.Engine, log *slog.Logger) (*logcount.Counter, error) {

@@ -137,7 +137,7 @@ func (m *modules) openLocal() error {
 		return err
 	}
 	m.logs, m.counter, m.activity, m.guardsSSH = logs, counter, counter.Activity, slices.ContainsFunc(logs.patterns, offences.GuardsSSH)
-	m.services = append(m.services, admin.ForEngine(engine, admin.EngineOptions{}))
+	m.services = append(m.services, admin.ForEngine(engine, admin.EngineOptions{Describe: logs.nameRule}))
 	m.endpoint.Sources(m.activity)
 	m.workers.Go(func(ctx context.Context) error {
 		if err := counter.Run(ctx); err != nil {

@@ -129,10 +129,11 @@ func writePast(p *process) {
 	random, text := rand.New(rand.NewPCG(1, 2)), `{"version":1}`+"\n"
 	var first uint64
 	for at := time.Now().AddDate(0, 0, -7); at.Before(time.Now().Add(-time.Minute)); at = at.Add(time.Duration(random.ExpFloat64() * float64(9*time.Minute))) {
-		skewed := func(n int) int { return min(random.IntN(n), random.IntN(n)) }
+		n := strings.Count(text, "\n")
+		rank := func(ranks string) int { return int(ranks[n%len(ranks)] - '0') }
 		e := admin.Event{ID: uint64(at.UnixMicro()), Time: at, Service: "nftjail", Kind: admin.EventBanned, Ban: &admin.Ban{
-			Prefix: netip.PrefixFrom(netip.AddrFrom4([4]byte{198, 18, byte(skewed(4)), byte(random.IntN(250))}), 32),
-			Rule:   []string{"sshd", "postfix-sasl", "dovecot", "recidive"}[skewed(4)], Count: 5,
+			Prefix: netip.PrefixFrom(netip.AddrFrom4([4]byte{198, 18, byte(rank("0010201301020")), byte(random.IntN(250))}), 32),
+			Rule:   []string{"sshd", "postfix-sasl", "dovecot", "recidive"}[rank("00100201000103002")], Count: 5,
 		}}
 		line, err := json.Marshal(e)
 		require.NoError(p.t, err)
@@ -144,18 +145,18 @@ func writePast(p *process) {
 func TestBrowserOnABusyMachine(t *testing.T) {
 	m := newMachine(t, services...)
 	writePast(m.processes["nftjail"])
-	m.processes["nftfw"].write("etc/blacknets.d/abusers.feed", "url = http://127.0.0.1:9/list.txt\n")
 	m.start()
 	for i := range 6 {
 		m.ban(netip.AddrFrom4([4]byte{198, 18, byte(i % 4), byte(17 + 31*i)}), services[i%len(services)])
 	}
 	m.ban(netip.MustParseAddr("2001:db8:100:4711:1234:5678:9abc:def0"), netban)
 	m.ban(customer, nftfw, nftjail, botguard)
-	m.awaitLog("problem: the feed abusers")
+	m.ban(netip.MustParseAddr("172.64.0.1"), nftjail)
+	m.awaitLog("problem: addresses of Cloudflare")
 
 	b := m.openBrowser()
 	b.visit(m.web("--geoip", geoIP(t)))
-	b.sees("#findings", "nftfw: the feed abusers has never been fetched")
+	b.sees("#findings", "nftjail: addresses of Cloudflare are banned")
 	b.sees("#rules li:first-child", "nftjail: sshd")
 	b.sees("#networks li:first-child", "AS64497 Example Hosting")
 	b.sees("#countries li:first-child", "Germany")
@@ -179,11 +180,11 @@ func TestBrowserOnABusyMachine(t *testing.T) {
 	url := m.web("--read-only")
 	b.visit(url)
 	b.sees("header", "read-only")
-	b.sees("#bans-total", "72")
+	b.sees("#bans-total", "73")
 	require.Equal(t, 50, b.count("#bans tbody tr"))
 	b.Await(`document.getElementById("next").click() || "clicked"`)
 	b.sees("#bans", customer.String())
-	require.Equal(t, 22, b.count("#bans tbody tr"))
+	require.Equal(t, 23, b.count("#bans tbody tr"))
 	b.visit(strings.Split(url, "#")[0] + "#/address/" + customer.String())
 	b.sees("#verdict", "Blocked by")
 	require.Zero(t, b.count("#address button"))
