@@ -103,6 +103,7 @@ func (g *Guard) apply(s *shard, r *record, in input, now instant) bool {
 		r.agent, r.refutedAddr = 0, netip.Addr{} // examine its claim again
 	}
 	r.history = appendRecent(r.history, change{now, reason, from, next.state})
+	s.relist(r)
 	g.counters.entered[next.state].Add(1)
 	g.emit(r, from, reason, in.trigger.isLookup(), now)
 	if next.state == Unknown && !next.verified {

@@ -3,7 +3,6 @@ package botguard
 import (
 	"context"
 	"errors"
-	"iter"
 	"net/netip"
 
 	"github.com/nftward/nftward/botguard/internal/inner"
@@ -17,28 +16,17 @@ func init() { inner.Of = func(guard any) inner.Guard { return innerGuard{guard.(
 
 func (g innerGuard) Proxies() *clientaddr.Proxies { return &g.proxies }
 
-func (g innerGuard) Blocked(within netip.Prefix, withReasons bool) iter.Seq2[netip.Prefix, string] {
-	type ban struct {
-		source netip.Prefix
-		reason Reason
-	}
-	return func(yield func(netip.Prefix, string) bool) {
-		var bans []ban
-		now := g.clock.now()
-		for i := range g.table.shards {
-			bans = bans[:0]
-			g.table.shards[i].each(func(_ *shard, r *record) {
-				if !r.state.blocked() || r.expires <= now || within.IsValid() && !within.Overlaps(r.source) {
-					return
-				}
-				if bans = append(bans, ban{source: r.source}); withReasons && r.details != nil && len(r.history) > 0 {
-					bans[len(bans)-1].reason = r.history[len(r.history)-1].reason
-				}
-			})
-			for _, b := range bans {
-				if !yield(b.source, string(b.reason)) {
-					return
-				}
+func (g innerGuard) Blocked(yield func(netip.Prefix, string) bool) {
+	var bans []listedBan
+	now := g.clock.now()
+	for i := range g.table.shards {
+		s := &g.table.shards[i]
+		s.mu.Lock()
+		bans = append(bans[:0], s.bans...)
+		s.mu.Unlock()
+		for i := range bans {
+			if b := &bans[i]; b.expires > now && !yield(b.source, string(b.reason)) {
+				return
 			}
 		}
 	}

@@ -63,7 +63,7 @@ type record struct {
 	firstSeen instant
 	busy      atomic.Int32 // a crawler's requests in progress; needs no lock
 	conns     int32
-	slot      int32 // its index among the shard's replaceable records, if it is one
+	slot      int32 // its index among the shard's replaceable records or its bans, if it is either
 	tripped   bool
 }
 

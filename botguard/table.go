@@ -35,11 +35,30 @@ type shard struct {
 	nets        map[uint64]*record     // IPv4 addresses and IPv6 /64s, by key.net
 	hosts       map[netip.Addr]*record // single IPv6 addresses
 	replaceable []*record              // neither blocked nor verified
+	bans        []listedBan            // the blocked ones
 
 	states                      [len(stateNames)]int32
 	throttled, blocked, evicted uint64
 
-	_ [32]byte // keeps neighbours out of each other's cache lines
+	_ [8]byte // keeps neighbours out of each other's cache lines
+}
+
+// A listedBan repeats what a listing needs of a record, since to visit a million of those takes too long.
+type listedBan struct {
+	record  *record
+	source  netip.Prefix
+	expires instant
+	reason  Reason
+}
+
+// relist brings a blocked record's entry up to date.
+func (s *shard) relist(r *record) {
+	if r.state.blocked() {
+		s.bans[r.slot] = listedBan{record: r, source: r.source, expires: r.expires}
+		if r.details != nil && len(r.history) > 0 {
+			s.bans[r.slot].reason = r.history[len(r.history)-1].reason
+		}
+	}
 }
 
 func (t *table) init(maxSources int, byAddress bool) {
@@ -158,6 +177,7 @@ func (t *table) remove(s *shard, r *record) {
 func (t *table) update(s *shard, r *record, next standing) {
 	if next.state == r.state && next.verified == r.verified {
 		r.standing = next
+		s.relist(r)
 		return
 	}
 	t.count(s, r, -1)
@@ -170,8 +190,15 @@ func (t *table) count(s *shard, r *record, delta int32) {
 	r.calmKey.Store(0)
 	s.states[r.state] += delta
 	switch {
+	case r.state.blocked() && delta > 0:
+		t.blocked.Add(1)
+		r.slot, s.bans = int32(len(s.bans)), append(s.bans, listedBan{})
+		s.relist(r)
 	case r.state.blocked():
-		t.blocked.Add(int64(delta))
+		t.blocked.Add(-1)
+		end := len(s.bans) - 1
+		s.bans[r.slot], s.bans[end].record.slot = s.bans[end], r.slot
+		s.bans[end], s.bans = listedBan{}, s.bans[:end]
 	case r.verified:
 		t.verified.Add(int64(delta))
 	case delta > 0:

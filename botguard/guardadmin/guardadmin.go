@@ -81,7 +81,7 @@ func (s *service) banIn(r *botguard.Record) *admin.Ban {
 func (s *service) Bans(_ context.Context, q admin.Query) (admin.Page, error) {
 	page := q.Select(func(yield func(*admin.Ban) bool) {
 		var b admin.Ban
-		for source, reason := range inner.Of(s.guard).Blocked(q.Within, q.Rule != "") {
+		for source, reason := range inner.Of(s.guard).Blocked {
 			if b.Prefix, b.Rule = source, reason; !yield(&b) {
 				return
 			}

@@ -55,7 +55,7 @@ func (s *site) timeQuestions(n int) {
 	}{
 		"why":    {[]string{"why", banned}, "is blocked by"},
 		"bans":   {[]string{"bans"}, fmt.Sprint("100 of ", n)},
-		"later":  {[]string{"bans", "--after", "100.0.0.0"}, fmt.Sprint("100 of ", n)},
+		"later":  {[]string{"bans", "--after", "48.0.0.0"}, fmt.Sprint("100 of ", n)},
 		"search": {[]string{"bans", "--rule", "s"}, fmt.Sprint("100 of ", n)},
 	} {
 		var times []float64

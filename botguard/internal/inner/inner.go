@@ -4,7 +4,6 @@ package inner
 
 import (
 	"context"
-	"iter"
 	"net/netip"
 	"time"
 
@@ -45,9 +44,8 @@ type Guard interface {
 	// Trial returns an unused copy of the Guard's budget. It must have one.
 	Trial() Trial
 
-	// Blocked yields the sources in Ban or Emergency that overlap a prefix, or for the zero one all,
-	// in no order. Their reasons triple the cost.
-	Blocked(within netip.Prefix, withReasons bool) iter.Seq2[netip.Prefix, string]
+	// Blocked yields the sources in Ban or Emergency with their reasons, in no order.
+	Blocked(yield func(netip.Prefix, string) bool)
 	// WatchFeeder has check called by CheckFeeders, until ctx ends. It returns why a log or a
 	// published list is of no use, although nothing fails.
 	WatchFeeder(ctx context.Context, check func(context.Context) error)
