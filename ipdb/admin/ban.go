@@ -92,10 +92,11 @@ type Page struct {
 // Select returns the query's page of bans that come in any order. It copies only those that
 // may be on the page, so the sequence may yield the same pointer each time.
 func (q Query) Select(bans iter.Seq[*Ban]) Page {
-	limit, rule := cmp.Or(max(q.Limit, 0), defaultLimit), ruleFilter{text: strings.ToLower(q.Rule)}
+	limit := cmp.Or(max(q.Limit, 0), defaultLimit)
+	wanted := memo[bool]{find: func(rule string) bool { return strings.Contains(strings.ToLower(rule), strings.ToLower(q.Rule)) }}
 	page, room := Page{Bans: []Ban{}}, 2*limit
 	for b := range bans {
-		if q.Within.IsValid() && !q.Within.Overlaps(b.Prefix) || q.Rule != "" && !rule.admits(b.Rule) {
+		if q.Within.IsValid() && !q.Within.Overlaps(b.Prefix) || q.Rule != "" && !wanted.of(b.Rule) {
 			continue
 		}
 		page.Total++
@@ -125,9 +126,7 @@ func (p *Page) cut(limit int) {
 		if order := comparePrefixes(a.Prefix, b.Prefix); order != 0 {
 			return order
 		}
-		return cmp.Or(cmp.Compare(a.Rule, b.Rule), slices.CompareFunc(a.Blocks, b.Blocks, func(a, b Traffic) int {
-			return cmp.Or(cmp.Compare(a.First, b.First), cmp.Compare(a.Protocol, b.Protocol))
-		}))
+		return cmp.Or(cmp.Compare(a.Rule, b.Rule), cmp.Compare(a.scope.Port, b.scope.Port), cmp.Compare(a.scope.Protocol, b.scope.Protocol))
 	})
 	for limit < len(p.Bans) && p.Bans[limit].Prefix == p.Bans[limit-1].Prefix {
 		limit++
@@ -137,20 +136,26 @@ func (p *Page) cut(limit int) {
 	}
 }
 
-// A ruleFilter remembers its answers, since a million bans have few rules.
-type ruleFilter struct {
-	text    string
-	answers map[string]bool
+// A memo remembers what was found for each rule, since a million bans have few.
+type memo[T any] struct {
+	find  func(rule string) T
+	found map[string]T
+	rule  string // the last that was asked about
+	value T
 }
 
-func (f *ruleFilter) admits(rule string) bool {
-	answer, known := f.answers[rule]
-	if !known {
-		if f.answers == nil || len(f.answers) > 4096 {
-			f.answers = map[string]bool{}
-		}
-		answer = strings.Contains(strings.ToLower(rule), f.text)
-		f.answers[rule] = answer
+func (m *memo[T]) of(rule string) T {
+	if rule == m.rule && m.found != nil {
+		return m.value
 	}
-	return answer
+	value, known := m.found[rule]
+	if !known {
+		if m.found == nil || len(m.found) > 4096 {
+			m.found = map[string]T{}
+		}
+		value = m.find(rule)
+		m.found[rule] = value
+	}
+	m.rule, m.value = rule, value
+	return value
 }

@@ -14,8 +14,8 @@ import (
 
 // EngineOptions adjust [ForEngine].
 type EngineOptions struct {
-	// Describe, if set, completes a ban whose key does not say all. It must be quick, and may
-	// replace Blocks but not change it.
+	// Describe, if set, completes a ban whose key does not say all. The Rule that it gives
+	// may depend only on the one that it gets.
 	Describe func(*Ban)
 	// Keys returns the keys under which an address's offences count, so that Why can show counts
 	// without a ban. The default asks the engine's policy.
@@ -63,45 +63,38 @@ func StillOffending(example netip.Prefix) Problem {
 	}
 }
 
-// fill reuses the Blocks of a ban that has the same, so that a scan allocates little.
-func (s *engineService) fill(b *Ban, info *ipdb.BanInfo) {
-	b.Prefix, b.Rule, b.Count, b.Until, b.Node, b.Note = info.Prefix, info.Rule, info.Count, info.Until, info.Node, info.Note
-	if b.ByHand, b.External = info.Rule == ipdb.ManualRule, false; b.ByHand {
+func (s *engineService) banOf(info *ipdb.BanInfo) *Ban {
+	b := &Ban{Prefix: info.Prefix, Rule: info.Rule, Count: info.Count, Until: info.Until, Node: info.Node, Note: info.Note}
+	if b.ByHand = info.Rule == ipdb.ManualRule; b.ByHand {
 		b.Rule = ManualRule
 	}
-	if traffic := (Traffic{info.Protocol, info.Port, info.Port}); traffic == (Traffic{}) {
-		b.Blocks = nil
-	} else if len(b.Blocks) != 1 || b.Blocks[0] != traffic {
+	if traffic := (Traffic{info.Protocol, info.Port, info.Port}); traffic != (Traffic{}) {
 		b.Blocks = []Traffic{traffic}
 	}
 	if s.opts.Describe != nil {
 		s.opts.Describe(b)
 	}
-}
-
-func (s *engineService) banOf(info *ipdb.BanInfo) *Ban {
-	b := new(Ban)
-	s.fill(b, info)
 	return b
 }
 
+// Bans describes only the bans of the page. Of the others, it needs the rule's name for a search.
 func (s *engineService) Bans(ctx context.Context, q Query) (Page, error) {
+	names := memo[string]{find: func(rule string) string { return s.banOf(&ipdb.BanInfo{Rule: rule}).Rule }}
 	page := q.Select(func(yield func(*Ban) bool) {
 		var b Ban
 		for info := range s.engine.InForce(q.Within) {
-			s.fill(&b, info)
-			b.scope = ipdb.Scope{Rule: info.Rule, Protocol: info.Protocol, Port: info.Port}
-			if !yield(&b) {
+			b.Prefix, b.Rule, b.Count, b.Until = info.Prefix, names.of(info.Rule), info.Count, info.Until
+			if b.scope.Rule, b.scope.Protocol, b.scope.Port = info.Rule, info.Protocol, info.Port; !yield(&b) {
 				return
 			}
 		}
 	})
-	for i := range page.Bans {
-		b := &page.Bans[i]
+	for i, b := range page.Bans {
+		info := ipdb.BanInfo{Prefix: b.Prefix, Rule: b.scope.Rule, Protocol: b.scope.Protocol, Port: b.scope.Port, Count: b.Count, Until: b.Until}
 		// A store that fails must not hide the bans. The status has its error.
-		record, _ := s.engine.Store().Get(ctx, ipdb.Key{Prefix: b.Prefix, Scope: b.scope})
-		b.scope = ipdb.Scope{}
-		b.complete(&record)
+		record, _ := s.engine.Store().Get(ctx, info.Key())
+		page.Bans[i] = *s.banOf(&info)
+		page.Bans[i].complete(&record)
 	}
 	return page, ctx.Err()
 }
