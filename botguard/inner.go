@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/netip"
+	"runtime"
 
 	"github.com/nftward/nftward/botguard/internal/inner"
 	"github.com/nftward/nftward/internal/clientaddr"
@@ -24,6 +25,7 @@ func (g innerGuard) Blocked(yield func(netip.Prefix, string) bool) {
 		s.mu.Lock()
 		bans = append(bans[:0], s.bans...)
 		s.mu.Unlock()
+		runtime.Gosched() // or a request could wait 10 ms for its turn on this processor
 		for i := range bans {
 			if b := &bans[i]; b.expires > now && !yield(b.source, string(b.reason)) {
 				return

@@ -7,6 +7,7 @@ import (
 	"iter"
 	"math/rand/v2"
 	"net/netip"
+	"runtime"
 	"slices"
 	"time"
 )
@@ -177,6 +178,7 @@ func (e *Engine) InForce(within netip.Prefix) iter.Seq[*BanInfo] {
 		const blockSize = 1024
 		var info BanInfo
 		for _, block := range rand.Perm((len(entries) + blockSize - 1) / blockSize) {
+			runtime.Gosched() // or a ban could wait 10 ms for its turn on this processor
 			for i := block * blockSize; i < min((block+1)*blockSize, len(entries)); i++ {
 				entry := &entries[i]
 				end := entry.end.Load()

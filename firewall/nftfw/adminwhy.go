@@ -15,11 +15,8 @@ import (
 )
 
 func (a *adminService) Why(ctx context.Context, addr netip.Addr, port uint16) (answer admin.Answer, _ error) {
-	f, host := a.firewall(), netip.PrefixFrom(addr, addr.BitLen())
-	var bans []banindex.Ban
-	for b := range f.stats.index.Overlapping(host) {
-		bans = append(bans, *b)
-	}
+	f := a.firewall()
+	bans := f.stats.index.Covering(addr)
 	names, unwritten := []string{}, false
 	for i := range bans {
 		_, waits := f.bans.Unwritten(bans[i].FileName())
@@ -121,7 +118,7 @@ func decisionText(d *PortDecision, ports string) string {
 	}
 	subject := d.Origin.String()
 	if d.Policy || d.Section == "" && d.Action != firewall.Accept {
-		return "no rule lets it in on " + ports
+		return "no rule lets it in on " + strings.Replace(ports, "every", "any", 1)
 	}
 	return subject + " " + verb + " " + ports
 }

@@ -23,26 +23,33 @@ func BenchmarkAdmin(b *testing.B) {
 	for name, start := range map[string]func(*site) daemon{
 		"nftfw": func(s *site) daemon {
 			s.installNftfw(n)
-			d, seconds := s.serve(s.nftfw("run")...)
-			time.Sleep(time.Duration(2 * seconds * float64(time.Second))) // for the upkeep at the start
+			d, _ := s.serve(s.nftfw("run")...)
 			return d
 		},
 		"nftjail": func(s *site) daemon {
 			s.storeInFail2ban(n)
 			s.command("env", "STATE_DIRECTORY="+s.dir, program(s.b, "nftjail"), "-c", s.dir, "import", s.dir).run(s.b)
-			d, seconds := s.serveNftjail()
-			time.Sleep(time.Duration(2 * seconds * float64(time.Second))) // for its log of the restored bans
+			d, _ := s.serveNftjail()
 			return d
 		},
 	} {
 		b.Run(name, func(b *testing.B) {
 			s := newSite(b)
 			d := start(s)
+			d.awaitIdle()
 			b.ReportMetric(0, "ns/op")
 			s.timeQuestions(n)
 			s.timeBansBesideReaders()
 			b.ReportMetric(d.stop(), "peak-MiB")
 		})
+	}
+}
+
+// awaitIdle waits out the upkeep at a start.
+func (d daemon) awaitIdle() {
+	const rest = 6 * time.Second
+	for before := -rest; d.processorTime()-before > rest/20; time.Sleep(rest) {
+		before = d.processorTime()
 	}
 }
 

@@ -32,8 +32,8 @@ type request struct {
 	kind     EventKind
 	prefix   netip.Prefix
 	by, note string
-	ended    time.Time // zero while it runs
-	cleared []netip.Prefix // by an unban that has ended; sorted
+	ended    time.Time      // zero while it runs
+	cleared  []netip.Prefix // by an unban that has ended; sorted
 }
 
 func (in *inbox) put(e Event) {

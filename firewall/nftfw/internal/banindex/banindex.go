@@ -6,6 +6,7 @@ package banindex
 import (
 	"iter"
 	"net/netip"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -68,8 +69,9 @@ type Index struct {
 }
 
 type shard struct {
-	mu   sync.Mutex
-	bans map[key]value
+	mu    sync.Mutex
+	bans  map[key]value
+	named int // how many of those have a name
 }
 
 type key struct {
@@ -153,7 +155,9 @@ func (x *Index) store(b *Ban, add bool) (had bool) {
 	if v.confirmed = true; !had || v.kind.Value() != next {
 		v.kind = unique.Make(next)
 	}
-	s.bans[k] = v
+	if s.bans[k] = v; !had && b.Name != "" {
+		s.named++
+	}
 	return had
 }
 
@@ -171,7 +175,9 @@ func (x *Index) Describe(prefix netip.Prefix, patterns string, matches int) {
 func (x *Index) Remove(b Ban, why Change) {
 	s, k := x.lock(&b)
 	v, had := s.bans[k]
-	delete(s.bans, k)
+	if delete(s.bans, k); had && b.Name != "" {
+		s.named--
+	}
 	s.mu.Unlock()
 	if had {
 		b.set(k, v)
@@ -224,7 +230,33 @@ func (x *Index) eachShard(do func(*shard)) {
 		s.mu.Lock()
 		do(s)
 		s.mu.Unlock()
+		runtime.Gosched() // or a ban could wait 10 ms for its turn on this processor
 	}
+}
+
+// Covering returns the bans of an address. It looks the usual names up, and searches only among the others.
+func (x *Index) Covering(addr netip.Addr) (bans []Ban) {
+	for bits := range addr.BitLen() + 1 {
+		b := Ban{Prefix: netip.PrefixFrom(addr, bits).Masked()}
+		s, k := x.lock(&b)
+		if v, ok := s.bans[k]; ok {
+			b.set(k, v)
+			bans = append(bans, b)
+		}
+		s.mu.Unlock()
+	}
+	x.eachShard(func(s *shard) {
+		if s.named == 0 {
+			return
+		}
+		for k, v := range s.bans {
+			if k.name != (unique.Handle[string]{}) && k.prefix().Contains(addr) {
+				bans = append(bans, Ban{})
+				bans[len(bans)-1].set(k, v)
+			}
+		}
+	})
+	return bans
 }
 
 // Overlapping yields the bans that overlap a prefix, or for the zero one all, in no order. It
