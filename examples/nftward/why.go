@@ -133,9 +133,10 @@ func portsText(b *admin.Ban) string {
 }
 
 func (p *printer) kernel(a *admin.Answer) {
-	if a.Kernel == admin.KernelAgrees {
+	switch a.Kernel {
+	case admin.KernelAgrees:
 		p.line("  The kernel agrees.")
-	} else if a.Kernel == admin.KernelDiffers {
+	case admin.KernelDiffers:
 		p.line("  The kernel differs:")
 	}
 	for _, note := range a.KernelNotes {

@@ -93,7 +93,10 @@ func (s *service) describeIndex(ctx context.Context) {
 		return
 	}
 	defer s.dropCaches(ctx)
-	for rows := range turn(s.turn).pages(ctx, evidence.Since(s.f.now().Add(-maxTimedBan))) { // a listing reads what this misses
+	for rows, err := range turn(s.turn).pages(ctx, evidence.Since(s.f.now().Add(-maxTimedBan))) {
+		if err != nil { // a listing reads what this misses
+			return
+		}
 		for _, r := range rows {
 			s.f.stats.index.Describe(r.Prefix, r.PatternList(), r.Matches)
 		}

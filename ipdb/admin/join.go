@@ -40,7 +40,10 @@ func (j joined) Bans(ctx context.Context, q Query) (Page, error) {
 	}
 	// A page that has more is full, so the limit cuts at or before its end.
 	page := Query{Limit: q.Limit}.Select(func(yield func(*Ban) bool) {
-		for i := 0; i < len(bans) && yield(&bans[i]); i++ {
+		for i := range bans {
+			if !yield(&bans[i]) {
+				return
+			}
 		}
 	})
 	if page.Total = total; more {

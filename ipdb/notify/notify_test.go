@@ -181,9 +181,10 @@ func TestLogTextStaysText(t *testing.T) {
 		if form != "" {
 			require.Equal(t, 6, strings.Count(text, "`"), "only our own fence")
 		}
-		if form == "slack+" {
+		switch form {
+		case "slack+":
 			require.NotContains(t, text, "<")
-		} else if form == "discord+" {
+		case "discord+":
 			require.Equal(t, []string{}, got.Mentions.Parse)
 		}
 	}

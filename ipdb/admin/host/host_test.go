@@ -19,10 +19,10 @@ import (
 
 func TestSearch(t *testing.T) {
 	for text, want := range map[string]string{
-		"192.0.2.7": "192.0.2.7/32", " 192.0.2.7/24 ": "192.0.2.0/24", "192.0.2.": "192.0.2.0/24", "192.0": "192.0.0.0/16", "192.0.*": "192.0.0.0/16", "192": "192.0.0.0/8",
+		"192.0.2.7": "192.0.2.7/32", "192.0.2.7/24": "192.0.2.0/24", "192.0.2.": "192.0.2.0/24", "192.0": "192.0.0.0/16", "192.0.*": "192.0.0.0/16", "192": "192.0.0.0/8",
 		"::ffff:192.0.2.7": "192.0.2.7/32", "2001:DB8::7": "2001:db8::7/128", "2001:db8:": "2001:db8::/32", "2001:db8:5": "2001:db8:5::/48", "2001:db8::": "2001:db8::/32",
 	} {
-		require.Equal(t, host.Query{Query: admin.Query{Within: netip.MustParsePrefix(want)}}, host.Search(text), text)
+		require.Equal(t, host.Query{Query: admin.Query{Within: netip.MustParsePrefix(want)}}, host.Search(" "+text+" "), text)
 	}
 	for _, text := range []string{"", "sshd", "404", "batch:scanner", "1.2.3.4.5", "."} {
 		require.Equal(t, host.Query{Query: admin.Query{Rule: text}}, host.Search(text))
