@@ -195,3 +195,16 @@ func TestASocketThatIsTakenIsAProblem(t *testing.T) {
 	second.await(func() bool { return name() == "second" })
 	require.Empty(t, second.status().Problems)
 }
+
+func FuzzHistory(f *testing.F) {
+	paths, _ := filesIn(filepath.Join("testdata", "history-v1"))
+	f.Add(must(os.ReadFile(paths[0])))
+	f.Add([]byte("{\"version\":1}\n{\"id\":7,\"kind\":\"banned\"}\n{\"id\":8,\"kind\":\"problem\"}\nnull\n"))
+	f.Fuzz(func(t *testing.T, text []byte) {
+		dir := t.TempDir()
+		require.NoError(t, os.WriteFile(filepath.Join(dir, fmt.Sprintf("%020d.jsonl", 5)), text, 0o600))
+		r := newRig(t, admin.Options{HistoryDir: dir, MaxAge: century})
+		r.flood(0, 1)
+		require.Contains(t, strings.Join(texts(r.history(admin.HistoryQuery{})), "\n"), "banned "+nth(0).String(), "old damage hides no new event")
+	})
+}

@@ -59,6 +59,8 @@ func TestSetsBanAndLift(t *testing.T) {
 			require.Equal(t, keys(b), inSets(t, sets))
 			peer.Blocked("tcp", f.offender, f.port(22))
 			peer.Reaches("tcp", f.neighbour, f.port(22))
+			require.True(t, blocks(t, sets, f.offender, ipdb.Scope{}))
+			require.False(t, blocks(t, sets, f.neighbour, ipdb.Scope{}))
 			lift(t, sets, b)
 			peer.Reaches("tcp", f.offender, f.port(22))
 		}

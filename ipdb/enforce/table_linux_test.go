@@ -114,6 +114,15 @@ func readBack(tb testing.TB, table *Table) []ipdb.Ban {
 	return bans
 }
 
+func blocks(tb testing.TB, e interface {
+	Blocks(context.Context, netip.Addr, ipdb.Scope) (bool, error)
+}, addr string, scope ipdb.Scope,
+) bool {
+	found, err := e.Blocks(tb.Context(), netip.MustParseAddr(addr), scope)
+	require.NoError(tb, err)
+	return found
+}
+
 func keys(bans ...ipdb.Ban) (keys []ipdb.Key) {
 	for _, b := range bans {
 		keys = append(keys, b.Key)
@@ -151,7 +160,10 @@ func TestScopes(t *testing.T) {
 				for _, network := range []string{"tcp", "udp"} {
 					for _, port := range []int{22, 80} {
 						peer.Reaches(network, spared, f.port(port))
-						if strings.Contains(blocked, fmt.Sprint(network, port)) {
+						asked := ipdb.Scope{Protocol: map[string]ipdb.Protocol{"tcp": ipdb.TCP, "udp": ipdb.UDP}[network], Port: uint16(port)}
+						require.False(t, blocks(t, table, spared, asked))
+						want := strings.Contains(blocked, fmt.Sprint(network, port))
+						if require.Equal(t, want, blocks(t, table, f.offender, asked)); want {
 							peer.Blocked(network, f.offender, f.port(port))
 						} else {
 							peer.Reaches(network, f.offender, f.port(port))
@@ -303,9 +315,17 @@ func TestRepair(t *testing.T) {
 			replace(t, table, ban(v4.offender, 0))
 			require.NoError(t, table.SetBlockList(t.Context(), list(t, v6.network)))
 			require.NoError(t, table.Maintain(t.Context()))
+			bothHeld := func() bool {
+				return blocks(t, table, v4.offender, ipdb.Scope{}) && blocks(t, table, v6.offender, ipdb.Scope{})
+			}
+			require.True(t, bothHeld())
+			require.Zero(t, table.Repairs())
 
 			server.Nft(damage + "\ntable inet other { chain c { counter; }; }")
+			require.False(t, bothHeld())
 			require.NoError(t, table.Maintain(t.Context()))
+			require.True(t, bothHeld())
+			require.EqualValues(t, 1, table.Repairs())
 			for _, f := range families {
 				peer.Reaches("udp", f.bystander, f.port(22))
 				peer.Blocked("udp", f.offender, f.port(22))
