@@ -36,8 +36,8 @@ func newBanInfo(ban Ban, count int) BanInfo {
 	return BanInfo{Prefix: k.Prefix, Rule: k.Rule, Protocol: k.Protocol, Port: k.Port, Count: count, Until: ban.Until}
 }
 
-// LastBanner returns the tally that imposed the latest ban, or else the record's own.
-func (r *Record) LastBanner() *Tally {
+// BanningTally returns the tally that imposed the latest ban, or else the record's own.
+func (r *Record) BanningTally() *Tally {
 	latest := &r.Own
 	for i := range r.Peers {
 		if r.Peers[i].BanAt.After(latest.BanAt) {
@@ -48,7 +48,7 @@ func (r *Record) LastBanner() *Tally {
 }
 
 func (r *Record) banInfo(ban Ban, now time.Time) BanInfo {
-	latest := r.LastBanner()
+	latest := r.BanningTally()
 	info := newBanInfo(ban, r.Count(now))
 	info.Node = latest.Node
 	if n := len(latest.Samples); n > 0 && r.Key.Rule == ManualRule {

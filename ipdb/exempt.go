@@ -26,11 +26,8 @@ func (e *Engine) AddExempt(prefixes ...netip.Prefix) {
 	e.signalChange()
 }
 
-// Exempts reports whether the engine never bans an address.
-func (e *Engine) Exempts(addr netip.Addr) bool {
-	addr = addr.Unmap().WithZone("")
-	return e.exempt.Overlaps(netip.PrefixFrom(addr, addr.BitLen()))
-}
+// Exempts reports whether a prefix has an address that the engine never bans.
+func (e *Engine) Exempts(prefix netip.Prefix) bool { return e.exempt.Overlaps(plainPrefix(prefix)) }
 
 // exemptions are an engine's never-ban list and what AddExempt has added.
 type exemptions struct {

@@ -62,7 +62,7 @@ func (r *relapses) note(changes []Change, verdicts []Verdict, now time.Time) {
 			if r.byKey == nil {
 				r.byKey = map[Key]*relapse{}
 			}
-			r.byKey[next.Key] = &relapse{banned: old.LastBanner().BanAt, last: now}
+			r.byKey[next.Key] = &relapse{banned: old.BanningTally().BanAt, last: now}
 		}
 	}
 	if len(r.byKey) == 0 {

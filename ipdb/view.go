@@ -315,7 +315,7 @@ func (v *view) update(r *Record) {
 		if before == notBanned {
 			kind = EventBegan
 		}
-		event := Event{Kind: kind, Time: v.date, BanInfo: r.banInfo(ban, v.date), Terms: r.LastBanner().Terms}
+		event := Event{Kind: kind, Time: v.date, BanInfo: r.banInfo(ban, v.date), Terms: r.BanningTally().Terms}
 		if n := len(r.Own.Samples); n > 0 && r.Key.Rule != ManualRule {
 			event.Sample = r.Own.Samples[n-1]
 		}

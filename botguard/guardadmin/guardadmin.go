@@ -62,7 +62,7 @@ func isBlocked(state botguard.State) bool {
 func (s *service) banOf(source netip.Prefix, reason botguard.Reason, hits int, until time.Time) *admin.Ban {
 	b := &admin.Ban{Prefix: source, Rule: string(reason), Blocks: s.blocks, Count: hits, Until: until, External: s.kernel == nil}
 	if rule, note, _ := strings.Cut(b.Rule, ":"); rule == string(botguard.ReasonManual) {
-		b.Rule, b.Note, b.ByHand = admin.ManualRule, note, true
+		b.Rule, b.Note, b.ByHand = admin.RuleManual, note, true
 	}
 	return b
 }
@@ -78,7 +78,7 @@ func (s *service) banIn(r *botguard.Record) *admin.Ban {
 	return s.banOf(r.Source, reason, r.Hits, r.Expires)
 }
 
-func (s *service) Bans(_ context.Context, q admin.Query) (admin.Page, error) {
+func (s *service) Bans(_ context.Context, q admin.Query) (admin.BanPage, error) {
 	page := q.Select(func(yield func(*admin.Ban) bool) {
 		var b admin.Ban
 		for source, reason := range inner.Of(s.guard).Blocked {
@@ -98,10 +98,17 @@ func (s *service) Bans(_ context.Context, q admin.Query) (admin.Page, error) {
 	return page, nil
 }
 
-func (s *service) Why(ctx context.Context, addr netip.Addr, port uint16) (admin.Answer, error) {
-	answer := admin.Answer{Kernel: admin.KernelUnchecked}
-	if _, tracked := s.guard.Source(addr); !tracked {
-		answer.Reasons = append(answer.Reasons, admin.Exemption())
+func (s *service) Why(ctx context.Context, prefix netip.Prefix, port uint16) (admin.Answer, error) {
+	answer, addr := admin.Answer{Kernel: admin.KernelUnchecked}, prefix.Addr()
+	if inner.Of(s.guard).Exempts(prefix) {
+		answer.Reasons = append(answer.Reasons, admin.Reason{Kind: admin.ReasonExempt})
+	}
+	if !prefix.IsSingleIP() {
+		page, err := s.Bans(ctx, admin.Query{Within: prefix})
+		for _, b := range page.Bans {
+			answer.Reasons = append(answer.Reasons, admin.Reason{Kind: admin.ReasonBan, Blocks: b.Covers(port), Ban: &b})
+		}
+		return answer, err
 	}
 	r, _ := s.guard.Lookup(addr)
 	reason, until := admin.Reason{Evidence: evidenceIn(&r)}, r.Expires.UTC().Format(time.RFC3339)
@@ -121,7 +128,7 @@ func (s *service) Why(ctx context.Context, addr netip.Addr, port uint16) (admin.
 	}
 	if s.kernel != nil {
 		holds, err := s.kernel.Blocks(ctx, addr)
-		answer.Compare(netip.PrefixFrom(addr, addr.BitLen()), isBlocked(r.State), holds, err)
+		answer.AddKernelCheck(prefix, isBlocked(r.State), holds, err)
 	}
 	return answer, nil
 }

@@ -36,7 +36,7 @@ func TestAGuardWithoutAKernel(t *testing.T) {
 	b := page.Bans[0]
 	require.Equal(t, []any{"2001:db8::/64", "manual", "scraper", "8443/tcp", true}, []any{b.Source(), b.Rule, b.Note, b.Ports(), b.External})
 	for port, blocks := range map[uint16]bool{0: true, 8443: true, 443: false} {
-		answer, err := service.Why(ctx, netip.MustParseAddr("2001:db8::9"), port)
+		answer, err := service.Why(ctx, netip.MustParsePrefix("2001:db8::9/128"), port)
 		require.NoError(t, err)
 		require.Equal(t, blocks, answer.Blocks())
 	}
@@ -75,7 +75,7 @@ func BenchmarkMillion(b *testing.B) {
 	}
 	b.Run("why", func(b *testing.B) {
 		for b.Loop() {
-			answer, _ := service.Why(b.Context(), benchdata.Scattered(n/2), 0)
+			answer, _ := service.Why(b.Context(), netip.PrefixFrom(benchdata.Scattered(n/2), 32), 0)
 			require.True(b, answer.Blocks())
 		}
 	})

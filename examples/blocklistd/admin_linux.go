@@ -23,30 +23,17 @@ func (d *daemon) prepareAdmin(w *service.Workers, endpoint *metrics.Endpoint, re
 			}
 		},
 	})
-	s := admin.ForEngine(d.engine, admin.EngineOptions{})
+	opts := admin.EngineOptions{Spares: d.spares}
+	s := admin.ForEngine(d.engine, opts)
 	if fallback, ok := reporter.(*fallback.Reporter); ok {
-		s = withUnsaved{s, fallback}
+		s = fallback.Admin(opts)
 	}
 	return func() { start(s) }
 }
 
-// withUnsaved also shows the bans that wait for a database that fails.
-type withUnsaved struct {
-	admin.Service
-	reporter *fallback.Reporter
-}
-
-func (s withUnsaved) both() admin.Service {
-	if unsaved := s.reporter.Unsaved(); unsaved != nil {
-		return admin.Join(s.Service, admin.ForEngine(unsaved, admin.EngineOptions{}))
+func (d *daemon) spares(prefix netip.Prefix) []string {
+	if d.policy.Spares(ipdb.Key{Prefix: prefix}) {
+		return []string{"a line under [remote] spares it"}
 	}
-	return s.Service
-}
-
-func (s withUnsaved) Bans(ctx context.Context, q admin.Query) (admin.Page, error) {
-	return s.both().Bans(ctx, q)
-}
-
-func (s withUnsaved) Why(ctx context.Context, addr netip.Addr, port uint16) (admin.Answer, error) {
-	return s.both().Why(ctx, addr, port)
+	return nil
 }

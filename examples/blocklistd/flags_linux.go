@@ -86,7 +86,7 @@ func (o *options) validate() error {
 	case o.flush && !o.restore && o.fleet != "":
 		return cli.Usagef("-f would lift the bans of the whole fleet; if that is meant, run: %s unban 0.0.0.0/0 ::/0", o.rules.spelling.ctl())
 	}
-	if err := errors.Join(share.Check(o.fleet), adminapi.CheckNotify(o.notify)); err != nil {
+	if err := share.Check(o.fleet); err != nil {
 		return cli.Usagef("%v", err)
 	}
 	return nil
@@ -104,7 +104,7 @@ func check(stdout, stderr io.Writer, opts *options) error {
 		_, programErr := exec.LookPath(opts.program)
 		err = errors.Join(err, programErr)
 	}
-	if err = errors.Join(err, socketsErr, exemptErr, refuseBerkeley(opts.database)); err != nil {
+	if err = errors.Join(err, socketsErr, exemptErr, refuseBerkeley(opts.database), adminapi.CheckNotify(opts.notify)); err != nil {
 		return err
 	}
 	local, remote := config.Len()

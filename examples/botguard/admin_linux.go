@@ -17,6 +17,9 @@ var errDryRun = admin.Problem{
 
 func (d *daemon) serveAdmin(w *service.Workers, endpoint *metrics.Endpoint) {
 	opts := adminapi.Options{Name: "botguard", Notify: d.config.notify, Amend: d.amendStatus, Metrics: endpoint, Logger: d.log}
+	if d.noKernel { // it may run beside the other
+		opts.Name = "botguard-serve"
+	}
 	where := guardadmin.Options{Ports: d.config.ports}
 	if !d.dryRun {
 		opts.HistoryDir = filepath.Join(stateDir(), "history")

@@ -12,7 +12,6 @@ import (
 
 	"github.com/nftward/nftward/botguard"
 	"github.com/nftward/nftward/botguard/accesslog"
-	"github.com/nftward/nftward/examples/internal/adminapi"
 	"github.com/nftward/nftward/examples/internal/ini"
 	"github.com/nftward/nftward/internal/nfnl"
 	"github.com/nftward/nftward/internal/textfile"
@@ -74,7 +73,7 @@ func (c *config) setters() map[string]setter {
 		"BAN_PRIVATE":  boolean(&c.banPrivate),
 		"LOG_DIR":      path(&c.logDir),
 		"METRICS":      func(e ini.Entry) error { c.metrics = e.Value; return nil },
-		"NOTIFY":       func(e ini.Entry) error { c.notify = e.Value; return checkNotify(e) },
+		"NOTIFY":       func(e ini.Entry) error { c.notify = e.Value; return nil },
 
 		// These concern the requests that a proxy asks about.
 		"AUTH_LISTEN":    listenAddress(&c.authListen),
@@ -247,11 +246,4 @@ func paths(to *[]string) setter {
 		}
 		return nil
 	}
-}
-
-func checkNotify(e ini.Entry) error {
-	if err := adminapi.CheckNotify(e.Value); err != nil {
-		return e.Problem(err.Error(), "")
-	}
-	return nil
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"strings"
@@ -16,7 +17,8 @@ import (
 // check loads what the daemon would, short of the kernel and the database, and
 // prints the settings without their secrets.
 func check(ctx context.Context, w io.Writer, c *config) error {
-	if _, err := service.NeverBan(c.banPrivate, nil); err != nil {
+	_, listErr := service.NeverBan(c.banPrivate, nil)
+	if err := errors.Join(listErr, adminapi.CheckNotify(c.notify)); err != nil {
 		return err
 	}
 	var out strings.Builder

@@ -1,10 +1,12 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 
 	"github.com/nftward/nftward/firewall/nftset"
+	"github.com/nftward/nftward/ipdb/admin"
 	"github.com/nftward/nftward/ipdb/enforce"
 	"github.com/nftward/nftward/ipdb/netban"
 )
@@ -19,6 +21,20 @@ func openLocalKernel(p place, forward bool, log *slog.Logger) (k localKernel, er
 		k.target, err = enforce.OpenSets(p.ipv4, enforce.SetsOptions{IPv6: p.ipv6, Logger: log})
 	}
 	return k, err
+}
+
+// checkSets finds the user's sets in which a ban blocks nobody.
+func (k kernel) checkSets() (all error) {
+	for _, t := range []target{k.local.target, k.net} {
+		if sets, ok := t.(*enforce.Sets); ok {
+			for _, set := range sets.Unused() {
+				all = errors.Join(all, admin.Problem{
+					Kind: admin.ProblemFault, Cause: fmt.Sprintf("no rule uses the set %v, so its bans block nobody", set), Remedy: "add a rule that drops its addresses",
+				})
+			}
+		}
+	}
+	return all
 }
 
 func openNetKernel(p place, forward bool, log *slog.Logger) (netban.Blocker, target, error) {

@@ -18,3 +18,5 @@ func openLocalKernel(place, bool, *slog.Logger) (localKernel, error) {
 func openNetKernel(place, bool, *slog.Logger) (netban.Blocker, target, error) {
 	return nil, nil, errNeedsLinux
 }
+
+func (kernel) checkSets() error { return nil }

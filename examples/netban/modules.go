@@ -91,7 +91,8 @@ func (m *modules) problems() (all error) {
 }
 
 func (m *modules) amend(ctx context.Context, status *admin.Status) {
-	if status.Add(m.problems()); m.counter == nil {
+	status.Add(m.problems())
+	if status.Add(m.kernel.checkSets()); m.counter == nil {
 		return
 	}
 	if status.Logs = m.counter.Activity(); len(m.logs.globs) > 0 { // they are one source, with the counter's name
@@ -99,6 +100,11 @@ func (m *modules) amend(ctx context.Context, status *admin.Status) {
 	}
 	if status.Add(m.counter.Check(ctx)); m.guardsSSH {
 		status.SSH = []admin.Traffic{{}}
+	}
+	for i, p := range status.Problems {
+		if p.Kind == admin.ProblemLogUnreadable && len(m.local.patterns) == 0 {
+			status.Problems[i].Remedy = `by default only "Failed password" counts; set patterns in [local], such as "patterns = openssh"`
+		}
 	}
 }
 

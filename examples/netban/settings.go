@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/nftward/nftward/blacknets/asn"
-	"github.com/nftward/nftward/examples/internal/adminapi"
 	"github.com/nftward/nftward/examples/internal/ini"
 	"github.com/nftward/nftward/examples/internal/share"
 	"github.com/nftward/nftward/firewall/nftset"
@@ -33,7 +32,7 @@ func (c *config) settings() settings {
 	return settings{
 		"debug":       boolean(&c.debug),
 		"fleet":       checked(&c.fleet, share.Check),
-		"notify":      checked(&c.notify, adminapi.CheckNotify),
+		"notify":      text(&c.notify),
 		"metrics":     text(&c.metrics),
 		"state-dir":   onePath(&c.stateDir),
 		"ban-private": boolean(&c.banPrivate),

@@ -187,6 +187,9 @@ func (c *config) decode(merged, presets *ini.File, keys []key) error {
 	for _, k := range keys {
 		raw, _ := merged.Lookup(k.section, k.name)
 		e, err := merged.Expand(raw)
+		if k.name == "notify" { // no mistake in it may keep the firewall from loading
+			e, err = raw, nil
+		}
 		if err == nil && k.set != nil {
 			err = k.set(e)
 		}

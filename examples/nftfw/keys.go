@@ -11,7 +11,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nftward/nftward/examples/internal/adminapi"
 	"github.com/nftward/nftward/examples/internal/ini"
 	"github.com/nftward/nftward/examples/internal/share"
 	"github.com/nftward/nftward/firewall"
@@ -82,7 +81,7 @@ func (c *config) keys() []key {
 
 		{"Run", "metrics", "", "Where \"nftfw run\" serves Prometheus metrics. A port alone is on loopback.", text(&c.metrics)},
 		{"Run", "fleet", "", "The URL of a Redis server through which hosts share their bans.", checked(&c.fleet, share.Check)},
-		{"Run", "notify", "", "A webhook's URL, or a program, that hears of bans, lifts and problems.", checked(&c.notify, adminapi.CheckNotify)},
+		{"Run", "notify", "", "A webhook's URL, or a program, that hears of bans, lifts and problems.", text(&c.notify)},
 
 		{"Nftfwls", "date_fmt", "%d-%m-%Y %H:%M", "", text(&c.dateFormat)},
 		{"Nftfwls", "pattern_split", "No", "", boolean(&c.splitPatterns)},

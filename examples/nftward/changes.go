@@ -28,8 +28,9 @@ func (g *globals) banCommand() *cobra.Command {
 		Use:   "ban ADDRESS",
 		Short: "ban an address or a network",
 		Long: `Ban an address or a network on all ports, in one of the services. The bot guard, which
-blocks only its web ports, is used if there is no other. It refuses an address that any
-service exempts or whitelists, and the one that you are logged in from.`,
+blocks only its web ports, is used if there is no other. It refuses the address that you
+are logged in from. Unless you name the service, it also refuses what any service exempts,
+whitelists or ignores, and refuses while one cannot be asked.`,
 		Example: "  nftward ban 198.51.100.7 --for 1h\n  nftward ban 203.0.113.0/24 --for ever --note 'card testing'",
 		Args:    cobra.ExactArgs(1),
 	}
@@ -96,7 +97,7 @@ a hand-made file, or a wider ban that a person made.`,
 						p.line("%s: cleared %d addresses and networks", name, len(cleared))
 					}
 				}
-				if len(result.Cleared) == 0 && len(result.Answers) > 0 {
+				if len(result.Cleared)+len(result.Failures) == 0 {
 					p.line("There was no ban or count to clear.")
 				}
 				p.remaining(prefix, &result.Explanation)
@@ -163,7 +164,7 @@ still blocks it. It opens no port. To take it back, delete the line.`,
 			File  string `json:"file"`
 			Added bool   `json:"added"`
 			host.Explanation
-		}{path, added, g.host().AwaitExemption(cmd.Context(), prefix.Addr())}
+		}{path, added, g.host().AwaitExemption(cmd.Context(), prefix)}
 		// The list is best filled before any service runs.
 		result.Failures = slices.DeleteFunc(result.Failures, func(f host.Finding) bool { return f.Service == "" })
 		return outcome(&result.Explanation, errors.Join(err, show(g, cmd, result, func(p *printer) {

@@ -43,7 +43,7 @@ of an address, a service, or part of a rule's name.`,
 		if err != nil {
 			return err
 		}
-		all, wanted := host.Page{Bans: []host.Ban{}}, int(min(cmp.Or(*limit, math.MaxInt32), math.MaxInt32))
+		all, wanted := host.BanPage{Bans: []host.Ban{}}, int(min(cmp.Or(*limit, math.MaxInt32), math.MaxInt32))
 		for more := true; more; more = all.Next.IsValid() && len(all.Bans) < wanted {
 			q.Limit = wanted - len(all.Bans)
 			page := h.Bans(cmd.Context(), q)
@@ -55,7 +55,7 @@ of an address, a service, or part of a rule's name.`,
 	return cmd
 }
 
-func (p *printer) bans(page *host.Page) {
+func (p *printer) bans(page *host.BanPage) {
 	if len(page.Bans) == 0 {
 		if len(page.Failures) == 0 {
 			p.line("No bans.")

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"os"
 	"slices"
 	"time"
 
@@ -72,21 +73,32 @@ func findingText(f host.Finding) string {
 	return f.Service + ": " + f.Cause
 }
 
+var ignorable = []admin.ProblemKind{
+	admin.ProblemFault, admin.ProblemLogMissing, admin.ProblemLogStale, admin.ProblemLogBehind, admin.ProblemLogUnreadable,
+	admin.ProblemProxyOffenders, admin.ProblemFeedStale, admin.ProblemStillOffending, admin.ProblemRepairs, admin.ProblemFleet,
+	admin.ProblemHistory, admin.ProblemNotifications, admin.ProblemSSHUncovered, admin.ProblemNoAnswer,
+}
+
 func (g *globals) doctorCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "doctor",
 		Short: "find what is not protecting this machine",
 		Long: `List what is not protecting this machine, each with its remedy, and fail if there is
 anything. A service cannot tell you that it has died, so run this from cron or a timer too.`,
-		Example: "  nftward doctor\n  nftward doctor --quiet --ignore log-stale --notify https://ntfy.sh/my-topic",
+		Example: "  nftward doctor\n  nftward doctor --quiet --ignore log-stale",
 		Args:    cobra.NoArgs,
 	}
 	ignored := cmd.Flags().StringSlice("ignore", nil, "leave out the findings of this `KIND`; may be repeated")
 	quiet := cmd.Flags().BoolP("quiet", "q", false, "print nothing if nothing is found")
-	target := cmd.Flags().String("notify", "", "also send the findings to this `TARGET`: a webhook's URL, or a program")
+	target := cmd.Flags().String("notify", "", "also send the findings to this `TARGET`: a webhook's URL, or a program (default $NFTWARD_NOTIFY)")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
+		for _, kind := range *ignored {
+			if !slices.Contains(ignorable, admin.ProblemKind(kind)) {
+				return cli.Usagef("--ignore %q: the kinds are %v", kind, ignorable)
+			}
+		}
 		var notifier *notify.Notifier
-		if *target != "" {
+		if *target = cmp.Or(*target, os.Getenv("NFTWARD_NOTIFY")); *target != "" {
 			if notifier, err = notify.New(*target, notify.Options{}); err != nil {
 				return cli.Usagef("--notify: %v", err)
 			}

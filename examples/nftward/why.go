@@ -28,7 +28,8 @@ func (g *globals) whyCommand() *cobra.Command {
 		Use:   "why ADDRESS [PORT]",
 		Short: "explain why an address is blocked, or is not",
 		Long: `Name every ban, list and rule of the services that touches an address, with the evidence,
-and say whether the kernel agrees. Other firewalls are not looked at.`,
+and say whether the kernel agrees. For a network, name the lists and the first bans that
+overlap it. Other firewalls are not looked at.`,
 		Example: "  nftward why 198.51.100.7\n  nftward why 2001:db8::7 https",
 		Args:    cobra.RangeArgs(1, 2),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -48,7 +49,7 @@ and say whether the kernel agrees. Other firewalls are not looked at.`,
 			if err != nil {
 				return err
 			}
-			e := h.Why(cmd.Context(), prefix.Addr(), port)
+			e := h.Why(cmd.Context(), prefix, port)
 			return errors.Join(show(g, cmd, e, func(p *printer) { p.explanation(&e) }), failed(e.Failures))
 		},
 	}
@@ -58,7 +59,7 @@ func (p *printer) explanation(e *host.Explanation) {
 	if len(e.Answers) == 0 {
 		return
 	}
-	p.line("%v%s %s.", e.Addr, placeText(e.Network), verdict(e))
+	p.line("%s%s %s.", sourceText(e.Prefix), placeText(e.Network), verdict(e))
 	var silent []string
 	for _, a := range e.Answers {
 		if len(a.Reasons)+len(a.KernelNotes) == 0 {
@@ -80,9 +81,10 @@ func (p *printer) explanation(e *host.Explanation) {
 
 func verdict(e *host.Explanation) string {
 	var blocking []string
+	enforced := false
 	for _, a := range e.Answers {
 		if a.Blocks() {
-			blocking = append(blocking, a.Service)
+			blocking, enforced = append(blocking, a.Service), enforced || a.Kernel != admin.KernelDiffers
 		}
 	}
 	var where string
@@ -90,6 +92,10 @@ func verdict(e *host.Explanation) string {
 		where = fmt.Sprint(" on port ", e.Port)
 	}
 	switch {
+	case e.Blocked && !enforced:
+		return "should be blocked" + where + " by " + strings.Join(blocking, ", ") + ", but the kernel differs"
+	case e.Blocked && !e.Prefix.IsSingleIP():
+		return "has addresses that are blocked" + where + " by " + strings.Join(blocking, ", ")
 	case e.Blocked:
 		return "is blocked" + where + " by " + strings.Join(blocking, ", ")
 	case e.IsFree():
@@ -109,11 +115,13 @@ func (p *printer) reason(r *admin.Reason, port uint16) {
 				text += ", " + part[0] + " " + part[1]
 			}
 		}
-		if b.External {
-			text += "; an action or a proxy carries that out"
-		}
-		if !b.Covers(port) {
+		switch {
+		case !b.Covers(port):
 			text += fmt.Sprintf("; that leaves port %d open", port)
+		case !r.Blocks:
+			text += "; that has no effect"
+		case b.External:
+			text += "; an action or a proxy carries that out"
 		}
 	}
 	p.line("  %s", text)

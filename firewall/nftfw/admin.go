@@ -33,7 +33,7 @@ func ruleOf(b *banindex.Ban) string {
 }
 
 func isByHand(rule string) bool {
-	return rule == handMade || slices.Contains(strings.Split(rule, ","), admin.ManualRule)
+	return rule == handMade || slices.Contains(strings.Split(rule, ","), admin.RuleManual)
 }
 
 func adminBan(b *banindex.Ban) *admin.Ban {
@@ -50,8 +50,11 @@ func trafficOf(ports firewall.Ports) (traffic []admin.Traffic) {
 	return traffic
 }
 
-func (a *adminService) Bans(ctx context.Context, q admin.Query) (admin.Page, error) {
+func (a *adminService) Bans(ctx context.Context, q admin.Query) (admin.BanPage, error) {
 	f := a.firewall()
+	if f.dir.Disabled(firewall.Blacklist) {
+		return admin.BanPage{}, nil
+	}
 	page := q.Select(func(yield func(*admin.Ban) bool) {
 		var ban admin.Ban
 		var last firewall.Ports
@@ -89,7 +92,7 @@ func (a *adminService) Ban(ctx context.Context, r admin.BanRequest) error {
 	if f.dir.Disabled(firewall.Blacklist) {
 		return errors.Join(errDisabled, errors.ErrUnsupported)
 	}
-	_, err := f.Ban(ctx, Evidence{Ports: new(firewall.Ports), Pattern: admin.ManualRule, For: min(r.For, maxTimedBan)}, r.Prefix)
+	_, err := f.Ban(ctx, Evidence{Ports: new(firewall.Ports), Pattern: admin.RuleManual, For: min(r.For, maxTimedBan)}, r.Prefix)
 	return err
 }
 
@@ -110,13 +113,10 @@ func (a *adminService) Unban(ctx context.Context, prefix netip.Prefix) (cleared 
 		}
 	}
 	for _, r := range rows {
-		if r.Prefix.Overlaps(prefix) {
-			// An IPv6 address stands for the network by which it is counted.
-			wanted[r.Prefix] = r.Prefix.Bits() >= min(prefix.Bits(), f.mask(prefix.Addr()).Bits()) || !isByHand(r.PatternList())
-		}
+		wanted[r.Prefix] = r.Prefix.Overlaps(prefix)
 	}
 	for p, ok := range wanted {
-		if ok {
+		if ok && !f.isWiderThan(p, prefix) {
 			cleared = append(cleared, p)
 		}
 	}
@@ -124,6 +124,12 @@ func (a *adminService) Unban(ctx context.Context, prefix netip.Prefix) (cleared 
 		_, err = f.Delete(ctx, cleared...)
 	}
 	return cleared, err
+}
+
+// isWiderThan reports whether a ban takes in more than a prefix, and more than a pattern would ban
+// for it. Only a person makes such a ban.
+func (f *Firewall) isWiderThan(ban, prefix netip.Prefix) bool {
+	return ban.Bits() < min(prefix.Bits(), f.mask(prefix.Addr()).Bits())
 }
 
 func (a *adminService) Watch(ctx context.Context, notify func(admin.Event)) {

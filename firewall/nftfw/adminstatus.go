@@ -38,7 +38,7 @@ func (a *adminService) Status(ctx context.Context) (status admin.Status, _ error
 	}
 	if engine := s.engine.Load(); engine != nil {
 		if keys := engine.StillOffending(); len(keys) > 0 {
-			status.Add(admin.StillOffending(keys[0].Prefix))
+			status.Add(health.GoesOnOffending(keys[0].Prefix))
 		}
 	}
 	s.checkLogs(ctx, &status)

@@ -5,7 +5,9 @@ package nftfw
 import (
 	"context"
 	"fmt"
+	"maps"
 	"net/netip"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -14,8 +16,15 @@ import (
 	"github.com/nftward/nftward/ipdb/admin"
 )
 
-func (a *adminService) Why(ctx context.Context, addr netip.Addr, port uint16) (answer admin.Answer, _ error) {
-	f := a.firewall()
+func (a *adminService) Why(ctx context.Context, prefix netip.Prefix, port uint16) (answer admin.Answer, _ error) {
+	f, addr := a.firewall(), prefix.Addr()
+	if never, _ := f.exempt.neverBan(); never != nil && never.Overlaps(prefix) {
+		answer.Reasons = append(answer.Reasons, admin.Reason{Kind: admin.ReasonExempt})
+	}
+	if !prefix.IsSingleIP() {
+		reasons, err := a.reasonsWithin(ctx, prefix, port)
+		return admin.Answer{Reasons: append(answer.Reasons, reasons...), Kernel: admin.KernelUnchecked}, err
+	}
 	bans := f.stats.index.Covering(addr)
 	names, unwritten := []string{}, false
 	for i := range bans {
@@ -27,14 +36,13 @@ func (a *adminService) Why(ctx context.Context, addr netip.Addr, port uint16) (a
 	if err != nil { // the bans are still worth having
 		e.Notes = append(e.Notes, Problem{Cause: kernelNotAsked + err.Error()})
 	}
-	if never, _ := f.exempt.neverBan(); never != nil && never.Contains(addr) {
-		answer.Reasons = append(answer.Reasons, admin.Exemption())
-	}
 	f.describeBans(ctx, bans)
-	whitelisted := e.Section == firewall.Whitelist.String()
+	overruled := e.Section == firewall.Whitelist.String() || f.dir.Disabled(firewall.Blacklist)
 	for i := range bans {
-		reason := f.banReason(&bans[i], &e)
-		reason.Blocks = reason.Ban.Covers(port) && !whitelisted
+		reason := f.banReason(&bans[i], prefix)
+		if reason.Blocks = reason.Ban.Covers(port) && !overruled; e.Record != nil && e.Record.Prefix == bans[i].Prefix {
+			reason.Evidence = e.Lines
+		}
 		answer.Reasons = append(answer.Reasons, reason)
 	}
 	if r := e.Record; r != nil && !slices.ContainsFunc(bans, func(b banindex.Ban) bool { return b.Prefix == r.Prefix }) {
@@ -46,18 +54,51 @@ func (a *adminService) Why(ctx context.Context, addr netip.Addr, port uint16) (a
 	return answer, ctx.Err()
 }
 
-func (f *Firewall) banReason(b *banindex.Ban, e *Explanation) admin.Reason {
+// reasonsWithin gives the lists, and the first bans, that overlap a network.
+func (a *adminService) reasonsWithin(ctx context.Context, prefix netip.Prefix, port uint16) (reasons []admin.Reason, _ error) {
+	f := a.firewall()
+	files, err := f.dir.Read(ctx, firewall.Whitelist, firewall.Blacknets)
+	if files == nil {
+		return nil, err
+	}
+	for _, e := range files.Ruleset.Whitelist.Entries {
+		if e.Prefix.Overlaps(prefix) {
+			reasons = append(reasons, admin.Reason{Kind: admin.ReasonList, Text: e.Origin.String() + " lets addresses of it in"})
+		}
+	}
+	for _, path := range slices.Sorted(maps.Keys(files.Nets)) {
+		if files.Nets[path].OverlapsPrefix(prefix) {
+			if name := strings.TrimSuffix(filepath.Base(path), ".nets"); path == f.feedList(name) {
+				path = f.feedFile(name)
+			}
+			reasons = append(reasons, admin.Reason{Kind: admin.ReasonList, Blocks: true, Text: path + " blocks addresses of it", Remedy: listRemedy})
+		}
+	}
+	page, err := a.Bans(ctx, admin.Query{Within: prefix})
+	for _, b := range page.Bans {
+		reasons = append(reasons, admin.Reason{Kind: admin.ReasonBan, Blocks: b.Covers(port), Ban: &b, Remedy: f.banRemedy(&b, prefix)})
+	}
+	return reasons, err
+}
+
+const listRemedy = "put the address on the never-ban list, or take it off this one"
+
+func (f *Firewall) banReason(b *banindex.Ban, asked netip.Prefix) admin.Reason {
 	b.Until = f.endOf(b)
 	reason := admin.Reason{Kind: admin.ReasonBan, Ban: adminBan(b)}
-	if e.Record != nil && e.Record.Prefix == b.Prefix {
-		reason.Evidence = e.Lines
-	}
-	if !isAuto(b.FileName()) {
+	if reason.Remedy = f.banRemedy(reason.Ban, asked); !isAuto(b.FileName()) {
 		reason.Remedy = "delete " + f.bans.Path(b.Name)
-	} else if reason.Ban.ByHand && b.Prefix.Bits() < f.mask(b.Prefix.Addr()).Bits() {
-		reason.Remedy = "unban " + b.Prefix.String() + " as a whole"
 	}
 	return reason
+}
+
+func (f *Firewall) banRemedy(b *admin.Ban, asked netip.Prefix) string {
+	if b.Rule == handMade {
+		return "delete its file in " + f.sectionDir(firewall.Blacklist)
+	} else if f.isWiderThan(b.Prefix, asked) {
+		return "unban " + b.Prefix.String() + " as a whole"
+	}
+	return ""
 }
 
 // agreement takes no ban for a fault whose file is yet to be written.
@@ -96,7 +137,7 @@ func ruleReasons(e *Explanation, port uint16) (reasons []admin.Reason) {
 		isForAddress := reason.Kind == admin.ReasonList || d.Section == firewall.Incoming.String() && d.Origin.Line > 0
 		reason.Blocks = (d.Action == firewall.Drop || d.Action == firewall.Reject) && (port != 0 || isForAddress)
 		if reason.Blocks && reason.Kind == admin.ReasonList {
-			reason.Remedy = "put the address on the never-ban list, or take it off this one"
+			reason.Remedy = listRemedy
 		} else if reason.Blocks {
 			reason.Remedy = "let it in with a file in incoming.d or whitelist.d, and run nftfw load"
 		}

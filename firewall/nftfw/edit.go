@@ -12,9 +12,11 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nftward/nftward/blacknets"
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/firewall/nftfw/internal/banfiles"
 	"github.com/nftward/nftward/firewall/nftfw/internal/evidence"
+	"github.com/nftward/nftward/firewall/ruledir"
 	"github.com/nftward/nftward/internal/diag"
 	"github.com/nftward/nftward/internal/entry"
 	"github.com/nftward/nftward/internal/reserved"
@@ -135,8 +137,16 @@ func (f *Firewall) lift(ctx context.Context, action ipdb.Action, prefixes []neti
 			return err
 		}
 		left, err := f.dir.ListFiles(firewall.Blacklist)
+		// There may be a million files, and thousands of prefixes.
+		var asked blacknets.Builder
 		for _, p := range prefixes {
-			hadBan := slices.Contains(lifted, p)
+			asked.AddPrefix(p)
+		}
+		within, _ := asked.Set() // the prefixes are valid
+		left = slices.DeleteFunc(left, func(file ruledir.ListFile) bool { return !within.OverlapsPrefix(file.Prefix) })
+		slices.SortFunc(lifted, netip.Prefix.Compare)
+		for _, p := range prefixes {
+			_, hadBan := slices.BinarySearchFunc(lifted, p, netip.Prefix.Compare)
 			for _, file := range left {
 				if file.Prefix.Overlaps(p) {
 					hadBan, report.Notes = true, append(report.Notes, Problem{

@@ -12,11 +12,27 @@ import (
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/firewall/nftfw/internal/banindex"
 	"github.com/nftward/nftward/firewall/nftfw/internal/evidence"
+	"github.com/nftward/nftward/firewall/ruledir"
 )
+
+// keepsIndex is false while the blacklist is switched off, which lifts none of its bans.
+func (f *Firewall) keepsIndex() bool {
+	return f.stats.index.Enabled() && !f.dir.Disabled(firewall.Blacklist)
+}
+
+// indexDirectory is for a start that loads nothing.
+func (f *Firewall) indexDirectory(ctx context.Context) {
+	if !f.keepsIndex() {
+		return
+	}
+	if files, _ := f.dir.Read(ctx, firewall.Blacklist); files != nil { // the first load reports the mistakes
+		f.indexEntries(ctx, files.Ruleset.Blacklist.Entries)
+	}
+}
 
 // indexEntries brings the index into line with a blacklist that was read whole. The caller holds the lock.
 func (f *Firewall) indexEntries(ctx context.Context, entries []firewall.Entry) {
-	if !f.stats.index.Enabled() {
+	if !f.keepsIndex() {
 		return
 	}
 	f.indexNew(ctx, f.stats.index.Replace(func(yield func(banindex.Ban) bool) {
@@ -28,22 +44,28 @@ func (f *Firewall) indexEntries(ctx context.Context, entries []firewall.Entry) {
 	}))
 }
 
-// indexFiles is the same for some files that the tracker has just looked at.
-func (k *kernelSync) indexFiles(ctx context.Context, names []string) {
-	index := &k.f.stats.index
-	if !index.Enabled() {
+// indexFiles is the same for some files that may have changed.
+func (f *Firewall) indexFiles(ctx context.Context, names []string, portsIn func(name string) (firewall.Ports, bool)) {
+	if !f.keepsIndex() {
 		return
 	}
 	var added []banindex.Ban
 	for _, name := range names {
-		e, listed := k.tracker.Entry(name)
-		if b := banindex.OfFile(name, e.Prefix, e.Ports); !listed {
-			index.Remove(b, banindex.Removed)
-		} else if !index.Refresh(b) {
+		ports, listed := portsIn(name)
+		if b := banindex.OfFile(name, ruledir.PrefixOf(name), ports); !listed {
+			f.stats.index.Remove(b, banindex.Removed)
+		} else if !f.stats.index.Refresh(b) {
 			added = append(added, b)
 		}
 	}
-	k.f.indexNew(ctx, added)
+	f.indexNew(ctx, added)
+}
+
+func (f *Firewall) portsInFile(name string) (firewall.Ports, bool) {
+	if b, waits := f.bans.Unwritten(name); waits {
+		return b.Ports, true
+	}
+	return f.dir.Ports(firewall.Blacklist, name)
 }
 
 // indexNew adds the bans that another program has made.
@@ -89,7 +111,7 @@ func (f *Firewall) endOf(b *banindex.Ban) time.Time {
 
 // describeIndex gives the bans that were there at the start their patterns, so that they can be searched for.
 func (s *service) describeIndex(ctx context.Context) {
-	if !s.f.stats.index.Enabled() || s.why != starting || s.f.stats.banned.Load() == 0 {
+	if !s.f.stats.index.Enabled() || s.why != starting || s.f.stats.banned.Load() == 0 && !s.f.stats.paused.Load() {
 		return
 	}
 	defer s.dropCaches(ctx)

@@ -163,6 +163,7 @@ func (k *kernelSync) editBans(ctx context.Context, names []string) {
 	}
 	if _, paused := k.f.paused(); paused {
 		k.tracker = nil
+		k.f.indexFiles(ctx, names, k.f.portsInFile)
 	}
 	enough := k.tracker != nil && k.track(ctx, names)
 	if enough {
@@ -189,7 +190,7 @@ func (k *kernelSync) track(ctx context.Context, names []string) (enough bool) {
 	}
 	k.unsaved = k.unsaved || len(edits) > 0
 	k.f.stats.banned.Store(int64(k.tracker.Len()))
-	k.indexFiles(ctx, names)
+	k.f.indexFiles(ctx, names, k.tracker.Ports)
 	return enough
 }
 

@@ -130,7 +130,7 @@ func (l *logs) failed(input string, err error) error {
 type batch = intake.Batch[ipdb.Offence]
 
 // intake returns the intake from some of the inputs to a store. Exempt may be nil.
-func (l *logs) intake(store logStore, exempt func(netip.Addr) bool, onHealth func(input string, err error)) *intake.Intake[ipdb.Offence] {
+func (l *logs) intake(store logStore, exempt func(netip.Prefix) bool, onHealth func(input string, err error)) *intake.Intake[ipdb.Offence] {
 	return intake.New(intake.Config[ipdb.Offence]{
 		Inputs: store.inputs, Store: store, QueueCheckpoint: queueCheckpoint, Progress: l.f.opts.Progress, Meter: &l.f.stats.meter, Exempt: exempt, Logger: l.f.log,
 		Queue:    offences.NewQueue(func(addr netip.Addr) bool { return l.f.bans.Has(l.f.mask(addr)) }),

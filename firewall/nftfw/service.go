@@ -158,7 +158,11 @@ func (s *service) start(ctx context.Context) (err error) {
 		s.neverAtStart = neverBanState{version, s.never.Listed()}
 	}
 
-	if _, paused := s.f.paused(); s.why == restarting || s.why == starting && paused {
+	_, paused := s.f.paused()
+	if s.f.stats.paused.Store(paused); s.why == starting && paused {
+		s.f.indexDirectory(ctx)
+	}
+	if s.why == restarting || s.why == starting && paused {
 		return s.kernel.loadLists(ctx)
 	}
 	s.loadErr = s.kernel.loadEverything(ctx, s.why == starting)
@@ -197,7 +201,7 @@ func (s *service) newIntake(ctx context.Context) *intake.Intake[ipdb.Offence] {
 		store.inputs = append(store.inputs, input)
 	}
 	s.status.note(ctx, report.Notes)
-	exempt := func(addr netip.Addr) bool { return s.never != nil && s.never.Contains(addr) }
+	exempt := func(p netip.Prefix) bool { return s.never != nil && s.never.Overlaps(p) }
 	return s.logs.intake(store, exempt, func(input string, err error) { s.status.set(ctx, topicLog+input, err) })
 }
 

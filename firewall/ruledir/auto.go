@@ -69,6 +69,12 @@ func AutoName(p netip.Prefix) string {
 	return strings.Replace(formatPrefix(p), "/", "|", 1) + autoSuffix
 }
 
+// PrefixOf returns what the name of a file in the whitelist or blacklist stands for, or the zero prefix.
+func PrefixOf(name string) netip.Prefix {
+	prefix, _, _ := parseListName(name)
+	return prefix
+}
+
 // formatPrefix leaves the mask off a single address.
 func formatPrefix(p netip.Prefix) string {
 	if p.IsSingleIP() {

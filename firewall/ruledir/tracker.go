@@ -50,12 +50,8 @@ func (r *Result) Track(s firewall.Section) (*Tracker, error) {
 // Len returns the number of files in effect.
 func (t *Tracker) Len() int { return len(t.ports.plain) + len(t.ports.other) }
 
-// Entry returns what a file lists, and whether it is in effect. The prefix is there for any name that has one.
-func (t *Tracker) Entry(name string) (e firewall.Entry, ok bool) {
-	e.Prefix, _, _ = parseListName(name)
-	e.Ports, ok = t.ports.get(name)
-	return e, ok
-}
+// Ports is [Dir.Ports] for a file as the Tracker last saw it.
+func (t *Tracker) Ports(name string) (firewall.Ports, bool) { return t.ports.get(name) }
 
 // Update looks at one file that may have been created, changed or removed. It
 // returns the edits that bring the kernel into line, to be applied in order and

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"net/netip"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -101,7 +102,7 @@ func (s *site) timeBansBesideReaders() {
 	asking.Go(func() {
 		for client := admin.NewSocketClient(s.path(admin.SocketName)); !over.Load(); {
 			_, _ = client.Bans(s.b.Context(), admin.Query{}) // timeQuestions has checked the answers
-			_, _ = client.Why(s.b.Context(), benchdata.Scattered(1), 0)
+			_, _ = client.Why(s.b.Context(), netip.PrefixFrom(benchdata.Scattered(1), 32), 0)
 		}
 	})
 	timeBans("asked")

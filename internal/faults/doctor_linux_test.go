@@ -60,6 +60,7 @@ Jan  2 03:04:05 host sudo: pam_unix(sudo:auth): authentication failure; logname=
 	}
 	require.Contains(t, m.nftward(1, "doctor"), "Remedy: ")
 	m.nftward(0, "doctor", "--ignore", "log-stale")
+	m.nftward(2, "doctor", "--ignore", "stale")
 	for name, p := range m.processes {
 		require.NoError(t, os.Remove(p.path(logOf(p))))
 		m.awaitFinding(name, admin.ProblemLogMissing, logOf(p))
@@ -210,4 +211,13 @@ func TestDoctorOnSSHPorts(t *testing.T) {
 	jail.replaceIn("etc/jail.local", "port = 2221", "port = 2221,2222")
 	jail.signal(syscall.SIGHUP)
 	m.awaitHealth()
+
+	action := `nftables[type=multiport, port="%(port)s"]`
+	for _, harmless := range []string{`nftables[type=multiport, protocol=udp, port="%(port)s"]`, ""} {
+		jail.replaceIn("etc/jail.local", "action = "+action, "action = "+harmless)
+		action = harmless
+		jail.stop()
+		jail.start()
+		m.awaitFinding("", admin.ProblemSSHUncovered, "port 2221")
+	}
 }

@@ -63,6 +63,15 @@ func (p *process) replaceIn(name, old, text string) {
 	p.write(name, strings.ReplaceAll(string(content), old, text))
 }
 
+// setNotify gives each of the five its own setting.
+func (m *machine) setNotify(target string) {
+	m.processes["nftfw"].append("etc/config.ini", "[Run]\nnotify = "+target+"\n")
+	m.processes["nftjail"].append("etc/fail2ban.local", "notify = "+target+"\n")
+	m.processes["netban"].replaceIn("etc/netban.ini", "[general]", "[general]\nnotify = "+target)
+	m.processes["botguard"].append("etc/main.conf", "HTTP_BOT_NOTIFY='"+target+"'\n")
+	m.processes["blocklistd"].args = append(m.processes["blocklistd"].args, "--notify", target)
+}
+
 func (m *machine) start() {
 	for _, p := range m.processes {
 		p.start()

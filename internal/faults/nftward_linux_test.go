@@ -86,7 +86,7 @@ func TestBanAndUnbanInEachService(t *testing.T) {
 	for _, s := range services {
 		require.Contains(t, m.nftward(0, "ban", customer.String(), "--for", "2h", "--service", s.name, "--note", "card_testing"), s.name+": 203.0.113.9 is banned")
 		peer.Blocked("tcp", customer.String(), web)
-		page := asJSON[host.Page](m, "bans", "manual")
+		page := asJSON[host.BanPage](m, "bans", "manual")
 		require.Len(t, page.Bans, 1)
 		require.True(t, page.Bans[0].ByHand && !page.Bans[0].Until.IsZero(), "%+v", page)
 		m.nftward(0, "unban", customer.String())
@@ -108,7 +108,7 @@ func TestBanAndUnbanInEachService(t *testing.T) {
 	m.nftward(0, "ban", "198.18.9.1", "--for", "ever", "--service", "nftfw")
 	m.ban(netip.MustParseAddr("198.18.9.2"), netban, blocklistd)
 	require.Len(t, asJSON[host.Unbanned](m, "unban", "198.18.9.0/24").Cleared, 4)
-	require.Equal(t, len(friends), asJSON[host.Page](m, "bans").Total, "only nftfw's hand-made files are left")
+	require.Equal(t, len(friends), asJSON[host.BanPage](m, "bans").Total, "only nftfw's hand-made files are left")
 }
 
 func TestUnbanNamesWhatStillBlocks(t *testing.T) {
@@ -156,16 +156,7 @@ func TestFollowAndNotify(t *testing.T) {
 	m := newMachine(t, services...)
 	inbox := filepath.Join(m.root, "inbox")
 	m.write(inbox, "")
-	tee := "bans,lifts /usr/bin/tee -a " + inbox
-	for name, set := range map[string]func(*process){
-		"nftfw":      func(p *process) { p.append("etc/config.ini", "[Run]\nnotify = "+tee+"\n") },
-		"nftjail":    func(p *process) { p.append("etc/fail2ban.local", "notify = "+tee+"\n") },
-		"netban":     func(p *process) { p.replaceIn("etc/netban.ini", "[general]", "[general]\nnotify = "+tee) },
-		"botguard":   func(p *process) { p.append("etc/main.conf", fmt.Sprintf("HTTP_BOT_NOTIFY=%q\n", tee)) },
-		"blocklistd": func(p *process) { p.args = append(p.args, "--notify", tee) },
-	} {
-		set(m.processes[name])
-	}
+	m.setNotify("bans,lifts /usr/bin/tee -a " + inbox)
 	m.start()
 	m.ban(customer, netban)
 	follow := m.command("log", "-f", "--json")

@@ -1,6 +1,7 @@
 package health
 
 import (
+	"net/netip"
 	"slices"
 	"strings"
 
@@ -19,6 +20,7 @@ const (
 	LogUnreadable  Kind = "log-unreadable"
 	ProxyOffenders Kind = "proxy-offenders"
 	FeedStale      Kind = "feed-stale"
+	StillOffending Kind = "still-offending"
 )
 
 // A Problem is one reason why a service protects less than it should.
@@ -33,6 +35,14 @@ type Problem struct {
 
 // Error returns "cause; remedy", safe to print on a terminal.
 func (p Problem) Error() string { return diag.Problem{Cause: p.Cause, Remedy: p.Remedy}.Error() }
+
+// GoesOnOffending returns the problem of an offender whom its ban does not stop.
+func GoesOnOffending(example netip.Prefix) Problem {
+	return Problem{
+		Kind: StillOffending, Cause: "an address goes on offending while it is banned", Evidence: example.String(),
+		Remedy: "ban the port that the daemon listens on, and forwarded traffic if it is in a container; behind a proxy, ban at the proxy",
+	}
+}
 
 // Problems makes a problem of each line of an error. It keeps the kind and the remedy
 // of a [Problem] that the error wraps, and the remedy of a diag.Problem.

@@ -115,6 +115,15 @@ type checkup struct {
 	marked time.Time
 }
 
+// selection tells apart the inputs that read different parts of the journal.
+func (c *checkup) selection() string {
+	if c == nil {
+		return ""
+	}
+	journal, _ := c.source.(logtail.Journal)
+	return strings.Join(journal.Matches, " ")
+}
+
 // check takes the bytes that were read so far, and since when the reader has been busy with one chunk.
 func (c *checkup) check(ctx context.Context, read int64, busySince time.Time) error {
 	c.mu.Lock()

@@ -1,9 +1,11 @@
 package intake
 
 import (
+	"maps"
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -21,6 +23,8 @@ func kindsIn(t *testing.T, m *Meter, input string) (kinds []health.Kind) {
 	}
 	return kinds
 }
+
+func isPrivate(p netip.Prefix) bool { return p.Addr().IsPrivate() }
 
 func TestALogIsBehindOnlyIfOldLinesWait(t *testing.T) {
 	path, lines := filepath.Join(t.TempDir(), "log"), strings.Repeat("a line\n", 1000)
@@ -70,15 +74,46 @@ func TestALogIsUnreadableOnlyIfNoInputMatchesIt(t *testing.T) {
 	var m Meter
 	m.Add("mail", 0, 0)
 	m.watch(map[string]*checkup{"mail": {}})
-	nobody := func(netip.Addr) bool { return false }
 	miss := func(line string) []health.Kind {
-		m.judge("mail", "syslog", []byte(strings.Repeat(line+"\n", maxMissed)), nil, nobody)
+		m.judge("mail", "syslog", []byte(strings.Repeat(line+"\n", maxMissed)), nil, isPrivate)
 		return kindsIn(t, &m, "mail")
 	}
 	require.Empty(t, miss("Failed password for root from 10.0.0.7"))
+	require.Empty(t, miss("fail2ban.filter [7]: INFO [postfix-sasl] Found 198.51.100.7"))
 	require.Empty(t, miss(`198.51.100.7 "GET /login-failed HTTP/1.1" 404`))
 	require.Equal(t, []health.Kind{health.LogUnreadable}, miss("Failed password for root from 198.51.100.7"))
 
-	m.judge("ssh", "syslog", nil, []netip.Addr{netip.MustParseAddr("198.51.100.7")}, nobody)
+	m.judge("ssh", "syslog", nil, []netip.Addr{netip.MustParseAddr("198.51.100.7")}, isPrivate)
 	require.Empty(t, miss("Failed password for root from 198.51.100.7"))
+}
+
+func TestAMatchInOnePartOfTheJournalHidesNoOther(t *testing.T) {
+	var m Meter
+	checkups := map[string]*checkup{}
+	for name, matches := range map[string][]string{"ssh": {"_COMM=sshd"}, "ddos": {"_COMM=sshd"}, "mail": {"_COMM=exim"}, "all": nil} {
+		m.Add(name, 0, 0)
+		checkups[name] = &checkup{source: logtail.Journal{Matches: matches}, presence: Presence{journalSeen: true}}
+	}
+	m.watch(checkups)
+	for name := range checkups {
+		m.judge(name, "journal", []byte(strings.Repeat("login failed from 198.51.100.7\n", maxMissed)), nil, nil)
+	}
+	m.judge("ssh", "journal", nil, []netip.Addr{netip.MustParseAddr("198.51.100.7")}, isPrivate)
+	require.Equal(t, []string{"mail"}, slices.Collect(maps.Keys(m.Check(t.Context()))))
+}
+
+func TestOneDeviceThatKeepsFailingIsNoProxy(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var m Meter
+		m.Add("mail", 0, 0)
+		m.watch(map[string]*checkup{"mail": {}})
+		offend := func(addr string) []health.Kind {
+			m.judge("mail", "log", nil, slices.Repeat([]netip.Addr{netip.MustParseAddr(addr)}, maxExempt), isPrivate)
+			return kindsIn(t, &m, "mail")
+		}
+		offend("198.51.100.7")
+		require.Empty(t, offend("192.168.1.20"))
+		time.Sleep(yieldMemory + time.Minute)
+		require.Equal(t, []health.Kind{health.ProxyOffenders}, offend("192.168.1.20"))
+	})
 }

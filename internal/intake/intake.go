@@ -93,7 +93,7 @@ type Config[T any] struct {
 	Meter *Meter
 	// Exempt, if set, lets the Meter judge the yield of each [Accuser]. It reports whether
 	// an address is never banned.
-	Exempt func(netip.Addr) bool
+	Exempt func(netip.Prefix) bool
 	Logger *slog.Logger
 }
 

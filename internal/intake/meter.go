@@ -94,7 +94,7 @@ func (m *Meter) begin(input string, bytes int) (end func()) {
 }
 
 // judge takes the lines of a chunk, and the last offenders that were found in them.
-func (m *Meter) judge(input, log string, lines []byte, offenders []netip.Addr, exempt func(netip.Addr) bool) {
+func (m *Meter) judge(input, log string, lines []byte, offenders []netip.Addr, exempt func(netip.Prefix) bool) {
 	m.with(input, func(a *metered) {
 		if len(offenders) > 0 {
 			a.yield.addOffenders(offenders, exempt)
@@ -102,9 +102,10 @@ func (m *Meter) judge(input, log string, lines []byte, offenders []netip.Addr, e
 				clear(m.logs)
 			}
 			m.logs[log] = match{input, time.Now()}
+			m.logs[log+a.checkup.selection()] = m.logs[log]
 			return
 		}
-		a.log = log
+		a.log = log + a.checkup.selection()
 		a.yield.addUnmatched(lines)
 	})
 }

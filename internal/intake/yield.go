@@ -15,7 +15,7 @@ const (
 	// So many missed failures in a row show that the patterns do not fit the log. More are
 	// needed once they have matched, since a log may hold other daemons' failures too.
 	maxMissed, maxMissedAfterMatch = 20, 200
-	// maxExempt offences in a row that nobody can be banned for show that a proxy hides the clients.
+	// maxExempt offences that nobody can be banned for, in a day with no other, show that a proxy hides the clients.
 	maxExempt = 20
 	// Such a finding ends with the lines that show it.
 	yieldMemory = 24 * time.Hour
@@ -26,6 +26,7 @@ const (
 // A yield tells whether the lines of an input can lead to any ban.
 type yield struct {
 	matched        bool
+	bannable       time.Time // the last offence of an address that is not exempt
 	missed, exempt streak
 }
 
@@ -48,13 +49,13 @@ func (s *streak) reaches(length int) bool {
 }
 
 // addOffenders takes the addresses that a chunk's matches name, of which the last few are enough.
-func (y *yield) addOffenders(addrs []netip.Addr, exempt func(netip.Addr) bool) {
+func (y *yield) addOffenders(addrs []netip.Addr, exempt func(netip.Prefix) bool) {
 	y.matched, y.missed = true, streak{}
 	for _, addr := range addrs {
-		if addr.IsValid() && exempt(addr) {
+		if addr = addr.Unmap(); addr.IsValid() && exempt(netip.PrefixFrom(addr, addr.BitLen())) {
 			y.exempt.add(addr.String())
 		} else {
-			y.exempt = streak{}
+			y.exempt, y.bannable = streak{}, time.Now()
 		}
 	}
 }
@@ -81,11 +82,11 @@ var (
 )
 
 // looksLikeFailure reports whether a line speaks of a failed login, and of a public address.
-// A web server's lines are left out, since any visitor chooses their words.
+// A web server's lines are left out, since any visitor chooses their words. So are a jail's own.
 func looksLikeFailure(line []byte) bool {
 	line = bytes.ToLower(line)
 	if !slices.ContainsFunc(failureWords, func(word []byte) bool { return bytes.Contains(line, word) }) ||
-		bytes.Contains(line, []byte(` http/`)) || !loginWords.Match(line) {
+		bytes.Contains(line, []byte(` http/`)) || bytes.Contains(line, []byte(`fail2ban`)) || !loginWords.Match(line) {
 		return false
 	}
 	return slices.ContainsFunc(addressLike.FindAll(line, 8), func(text []byte) bool {
@@ -102,10 +103,10 @@ func (y *yield) err() error {
 			Remedy: `give the daemon's log its usual format, or add a pattern; "nftfw match" and "nftjail regex" try one`,
 		}
 	}
-	if y.exempt.reaches(maxExempt) {
+	if y.exempt.reaches(maxExempt) && time.Since(y.bannable) > yieldMemory {
 		exempt = health.Problem{
 			Kind: health.ProxyOffenders, Cause: "its offences all come from addresses that are never banned, as a proxy's would", Evidence: y.exempt.first,
-			Remedy: "make the daemon log the client's own address, and ban where the client connects",
+			Remedy: "behind a proxy, make the daemon log the client's own address, and ban at the proxy; otherwise mend the device that keeps failing",
 		}
 	}
 	return errors.Join(missed, exempt)

@@ -25,6 +25,8 @@ type Layout struct {
 	Objects map[string]string
 	// Chains and Sets are names. Anonymous ones, which belong to a rule, are left out.
 	Chains, Sets []string
+	// LookedUp has the names of the sets in which a rule looks something up.
+	LookedUp map[string]bool
 	// Rules is the number of rules in all chains.
 	Rules int
 }
@@ -48,7 +50,7 @@ func (c *Conn) Layout(ctx context.Context, t *nftables.Table) (Layout, error) {
 }
 
 func (c *Conn) readLayout(ctx context.Context, t *nftables.Table) (Layout, error) {
-	var layout Layout
+	layout := Layout{LookedUp: map[string]bool{}}
 	all, objects := sha256.New(), map[string]hash.Hash{}
 	object := func(name string) digest {
 		if objects[name] == nil {
@@ -78,6 +80,11 @@ func (c *Conn) readLayout(ctx context.Context, t *nftables.Table) (Layout, error
 		{unix.NFT_MSG_GETRULE, unix.NLM_F_DUMP, func(attrs wire) {
 			object("chain " + attrs.find(unix.NFTA_RULE_CHAIN).text()).addRule(attrs)
 			layout.Rules++
+			for _, e := range attrs.find(unix.NFTA_RULE_EXPRESSIONS).attrs() {
+				if e.find(unix.NFTA_EXPR_NAME).text() == "lookup" {
+					layout.LookedUp[e.find(unix.NFTA_EXPR_DATA).find(unix.NFTA_LOOKUP_SET).text()] = true
+				}
+			}
 		}},
 	}
 	for _, part := range parts {

@@ -22,8 +22,8 @@ func (a *Answer) Blocks() bool {
 	return false
 }
 
-// Compare records the outcome of asking the kernel whether it holds an address, and whether it should.
-func (a *Answer) Compare(prefix netip.Prefix, should, holds bool, err error) {
+// AddKernelCheck records whether the kernel should hold a prefix, and the outcome of asking it.
+func (a *Answer) AddKernelCheck(prefix netip.Prefix, should, holds bool, err error) {
 	switch {
 	case err != nil:
 		a.KernelNotes = append(a.KernelNotes, "the kernel was not asked: "+err.Error())
@@ -58,7 +58,7 @@ type Reason struct {
 	Kind ReasonKind `json:"kind"`
 	// Blocks means that it stops a connection to the port that was asked about, or without one to some port.
 	Blocks bool `json:"blocks"`
-	// Ban is set with [ReasonBan], and Text with the others.
+	// Ban is set with [ReasonBan], and Text with the others. A [Server] has a Text for [ReasonExempt].
 	Ban  *Ban   `json:"ban,omitempty"`
 	Text string `json:"text,omitempty"`
 	// Evidence is log lines and the like, oldest first.
@@ -74,7 +74,7 @@ type ReasonKind string
 const (
 	ReasonBan      ReasonKind = "ban"
 	ReasonCount    ReasonKind = "count"    // offences that have not earned a ban
-	ReasonList     ReasonKind = "list"     // a block list or a whitelist
+	ReasonList     ReasonKind = "list"     // a block list, or if it does not block, a list of friends
 	ReasonRule     ReasonKind = "rule"     // a firewall's rule or policy, or a crawler's pass
 	ReasonThrottle ReasonKind = "throttle" // it is slowed down
 	ReasonExempt   ReasonKind = "exempt"   // it is never banned

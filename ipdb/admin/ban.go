@@ -15,7 +15,7 @@ import (
 // A Ban is one ban of one service.
 type Ban struct {
 	Prefix netip.Prefix `json:"prefix"`
-	// Rule is what made it: a jail, a pattern, a rule's name, a reason, or [ManualRule].
+	// Rule is what made it: a jail, a pattern, a rule's name, a reason, or [RuleManual].
 	Rule   string    `json:"rule,omitempty"`
 	Blocks []Traffic `json:"blocks,omitempty"` // none means everything
 	Count  int       `json:"count"`            // the offences behind it
@@ -29,8 +29,8 @@ type Ban struct {
 	scope ipdb.Scope // of its record, while an engine's page is chosen
 }
 
-// ManualRule is the Rule of a ban that a person made outside any rule.
-const ManualRule = "manual"
+// RuleManual is the Rule of a ban that a person made outside any rule.
+const RuleManual = "manual"
 
 // Covers reports whether the ban blocks a port of TCP or UDP, or for 0 anything.
 func (b *Ban) Covers(port uint16) bool {
@@ -81,8 +81,8 @@ type Query struct {
 	Limit  int          // default 100
 }
 
-// A Page is some bans, in order of prefix. It has all those of its last prefix, and so may pass the limit.
-type Page struct {
+// A BanPage is some bans, in order of prefix. It has all those of its last prefix, and so may pass the limit.
+type BanPage struct {
 	Service string       `json:"service"` // filled in by the server
 	Bans    []Ban        `json:"bans"`
 	Total   int          `json:"total"`         // on all pages
@@ -91,10 +91,10 @@ type Page struct {
 
 // Select returns the query's page of bans that come in any order. It copies only those that
 // may be on the page, so the sequence may yield the same pointer each time.
-func (q Query) Select(bans iter.Seq[*Ban]) Page {
+func (q Query) Select(bans iter.Seq[*Ban]) BanPage {
 	limit := cmp.Or(max(q.Limit, 0), defaultLimit)
 	wanted := memo[bool]{find: func(rule string) bool { return strings.Contains(strings.ToLower(rule), strings.ToLower(q.Rule)) }}
-	page, room := Page{Bans: []Ban{}}, 2*limit
+	page, room := BanPage{Bans: []Ban{}}, 2*limit
 	for b := range bans {
 		if q.Within.IsValid() && !q.Within.Overlaps(b.Prefix) || q.Rule != "" && !wanted.of(b.Rule) {
 			continue
@@ -121,7 +121,7 @@ func comparePrefixes(a, b netip.Prefix) int {
 }
 
 // cut sorts the bans, and drops those past the limit.
-func (p *Page) cut(limit int) {
+func (p *BanPage) cut(limit int) {
 	slices.SortFunc(p.Bans, func(a, b Ban) int {
 		if order := comparePrefixes(a.Prefix, b.Prefix); order != 0 {
 			return order

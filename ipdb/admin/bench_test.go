@@ -1,6 +1,7 @@
 package admin_test
 
 import (
+	"net/netip"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -29,7 +30,7 @@ func BenchmarkMillion(b *testing.B) {
 	}
 	b.Run("why", func(b *testing.B) {
 		for b.Loop() {
-			require.Len(b, must(service.Why(b.Context(), benchdata.Scattered(n/2), 0)).Reasons, 1)
+			require.Len(b, must(service.Why(b.Context(), netip.PrefixFrom(benchdata.Scattered(n/2), 32), 0)).Reasons, 1)
 		}
 	})
 }

@@ -46,13 +46,13 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 }
 
 // Bans returns a page of the bans in force.
-func (c *Client) Bans(ctx context.Context, q Query) (Page, error) {
-	return get[Page](ctx, c, "bans", url.Values{"within": prefixParam(q.Within), "rule": {q.Rule}, "after": prefixParam(q.After), "limit": {strconv.Itoa(q.Limit)}})
+func (c *Client) Bans(ctx context.Context, q Query) (BanPage, error) {
+	return get[BanPage](ctx, c, "bans", url.Values{"within": prefixParam(q.Within), "rule": {q.Rule}, "after": prefixParam(q.After), "limit": {strconv.Itoa(q.Limit)}})
 }
 
-// Why says what touches an address. Port 0 asks about every port.
-func (c *Client) Why(ctx context.Context, addr netip.Addr, port uint16) (Answer, error) {
-	return get[Answer](ctx, c, "why", url.Values{"addr": {addr.String()}, "port": {fmt.Sprint(port)}})
+// Why is that of [Service]. [ParsePrefix] makes a prefix of an address.
+func (c *Client) Why(ctx context.Context, prefix netip.Prefix, port uint16) (Answer, error) {
+	return get[Answer](ctx, c, "why", url.Values{"addr": prefixParam(prefix), "port": {fmt.Sprint(port)}})
 }
 
 // History returns past events.

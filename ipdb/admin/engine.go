@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nftward/nftward/internal/health"
 	"github.com/nftward/nftward/ipdb"
 )
 
@@ -20,6 +21,8 @@ type EngineOptions struct {
 	// Keys returns the keys under which an address's offences count, so that Why can show counts
 	// without a ban. The default asks the engine's policy.
 	Keys func(netip.Addr) []ipdb.Key
+	// Spares, if set, says in words which of the policy's own lists of friends overlap a prefix.
+	Spares func(netip.Prefix) []string
 }
 
 // ForEngine returns the service of an engine, which must be running. It asks the kernel through an
@@ -45,7 +48,7 @@ func (s *engineService) Status(context.Context) (status Status, _ error) {
 	status.Add(s.engine.Stats().Err)
 	for _, key := range s.engine.StillOffending() {
 		if b := s.banOf(&ipdb.BanInfo{Prefix: key.Prefix, Rule: key.Rule}); !b.External {
-			status.Add(StillOffending(key.Prefix))
+			status.Add(health.GoesOnOffending(key.Prefix))
 			break
 		}
 	}
@@ -55,18 +58,10 @@ func (s *engineService) Status(context.Context) (status Status, _ error) {
 	return status, nil
 }
 
-// StillOffending returns the problem for one of the keys of [ipdb.Engine.StillOffending].
-func StillOffending(example netip.Prefix) Problem {
-	return Problem{
-		Kind: ProblemStillOffending, Cause: "an address goes on offending while it is banned", Evidence: example.String(),
-		Remedy: "ban the port that the daemon listens on, and forwarded traffic if it is in a container; behind a proxy, ban at the proxy",
-	}
-}
-
 func (s *engineService) banOf(info *ipdb.BanInfo) *Ban {
 	b := &Ban{Prefix: info.Prefix, Rule: info.Rule, Count: info.Count, Until: info.Until, Node: info.Node, Note: info.Note}
 	if b.ByHand = info.Rule == ipdb.ManualRule; b.ByHand {
-		b.Rule = ManualRule
+		b.Rule = RuleManual
 	}
 	if traffic := (Traffic{info.Protocol, info.Port, info.Port}); traffic != (Traffic{}) {
 		b.Blocks = []Traffic{traffic}
@@ -78,7 +73,7 @@ func (s *engineService) banOf(info *ipdb.BanInfo) *Ban {
 }
 
 // Bans describes only the bans of the page. Of the others, it needs the rule's name for a search.
-func (s *engineService) Bans(ctx context.Context, q Query) (Page, error) {
+func (s *engineService) Bans(ctx context.Context, q Query) (BanPage, error) {
 	names := memo[string]{find: func(rule string) string { return s.banOf(&ipdb.BanInfo{Rule: rule}).Rule }}
 	page := q.Select(func(yield func(*Ban) bool) {
 		var b Ban
@@ -101,7 +96,7 @@ func (s *engineService) Bans(ctx context.Context, q Query) (Page, error) {
 
 // complete adds what only the store knows.
 func (b *Ban) complete(r *ipdb.Record) {
-	t := r.LastBanner()
+	t := r.BanningTally()
 	if t.BanAt.IsZero() {
 		return
 	}
@@ -119,38 +114,40 @@ func (b *Ban) takeTerms(t ipdb.Terms) {
 	}
 }
 
-// maxReasons bounds an answer for an address that is banned port by port.
+// maxReasons bounds an answer for a network, or for an address that is banned port by port.
 const maxReasons = 100
 
-func (s *engineService) Why(ctx context.Context, addr netip.Addr, port uint16) (Answer, error) {
-	answer, host := Answer{Kernel: KernelUnchecked}, netip.PrefixFrom(addr, addr.BitLen())
-	if s.engine.Exempts(addr) {
-		answer.Reasons = append(answer.Reasons, Exemption())
-	}
+func (s *engineService) Why(ctx context.Context, prefix netip.Prefix, port uint16) (Answer, error) {
+	answer := Answer{Kernel: KernelUnchecked, Reasons: s.protections(prefix)}
 	var banned []ipdb.Key
-	enforced := false
-	for info := range s.engine.InForce(host) {
+	enforced, blocked := false, false
+	for info := range s.engine.InForce(prefix) {
+		if len(banned) >= maxReasons && blocked {
+			break
+		}
 		b := s.banOf(info)
-		if len(banned) >= maxReasons && (port == 0 || !b.Covers(port)) {
+		if len(banned) >= maxReasons && !b.Covers(port) {
 			continue
 		}
-		banned = append(banned, info.Key())
+		banned, blocked = append(banned, info.Key()), blocked || b.Covers(port)
 		record, _ := s.engine.Store().Get(ctx, info.Key()) // as in Bans
 		b.complete(&record)
 		reason := Reason{Kind: ReasonBan, Blocks: b.Covers(port), Ban: b, Evidence: evidenceIn(&record)}
-		if b.ByHand && !b.Prefix.IsSingleIP() {
+		if b.ByHand && b.Prefix.Bits() < prefix.Bits() {
 			reason.Remedy = "unban " + b.Prefix.String() + " as a whole"
 		}
 		answer.Reasons = append(answer.Reasons, reason)
-		if !b.External {
+		if !b.External && prefix.IsSingleIP() {
 			enforced = true
-			s.compare(ctx, &answer, addr, info.Key(), true)
+			s.compare(ctx, &answer, prefix.Addr(), info.Key(), true)
 		}
 	}
-	if !enforced {
-		s.compare(ctx, &answer, addr, ipdb.Key{Prefix: host, Scope: ipdb.Scope{Protocol: ipdb.TCP, Port: port}}, false)
+	if !prefix.IsSingleIP() {
+		return answer, ctx.Err()
+	} else if !enforced {
+		s.compare(ctx, &answer, prefix.Addr(), ipdb.Key{Prefix: prefix, Scope: ipdb.Scope{Protocol: ipdb.TCP, Port: port}}, false)
 	}
-	for _, key := range s.keysOf(addr, port) {
+	for _, key := range s.keysOf(prefix.Addr(), port) {
 		record, _ := s.engine.Store().Get(ctx, key) // as in Bans
 		if count := record.Count(time.Now()); count > 0 && !slices.Contains(banned, key) {
 			answer.Reasons = append(answer.Reasons, s.countReason(&record, count))
@@ -159,9 +156,16 @@ func (s *engineService) Why(ctx context.Context, addr netip.Addr, port uint16) (
 	return answer, ctx.Err()
 }
 
-// Exemption returns the reason for an address that is never banned.
-func Exemption() Reason {
-	return Reason{Kind: ReasonExempt, Text: "it is never banned: it is on the never-ban list, private, or this host's own"}
+func (s *engineService) protections(prefix netip.Prefix) (reasons []Reason) {
+	if s.engine.Exempts(prefix) {
+		reasons = append(reasons, Reason{Kind: ReasonExempt})
+	}
+	if s.opts.Spares != nil {
+		for _, text := range s.opts.Spares(prefix) {
+			reasons = append(reasons, Reason{Kind: ReasonList, Text: text})
+		}
+	}
+	return reasons
 }
 
 func (s *engineService) compare(ctx context.Context, a *Answer, addr netip.Addr, key ipdb.Key, should bool) {
@@ -169,7 +173,7 @@ func (s *engineService) compare(ctx context.Context, a *Answer, addr netip.Addr,
 		return
 	}
 	if holds, err := s.kernel.Blocks(ctx, addr, key.Scope); !errors.Is(err, errors.ErrUnsupported) {
-		a.Compare(key.Prefix, should, holds, err)
+		a.AddKernelCheck(key.Prefix, should, holds, err)
 	}
 }
 
@@ -259,13 +263,15 @@ func (s *engineService) Unban(ctx context.Context, prefix netip.Prefix) (cleared
 		// A ban that has ended is cleared too, since it makes the next one longer.
 		if banned || r.Count(now) > 0 {
 			cleared = append(cleared, r.Key.Prefix)
-		} else if !r.LastBanner().BanAt.After(r.Own.Reset) {
+		} else if !r.BanningTally().BanAt.After(r.Own.Reset) {
 			continue
 		}
 		batch.Verdicts = append(batch.Verdicts, ipdb.Verdict{Key: r.Key, Action: ipdb.ActionClear})
 	}
-	if _, err := s.engine.Apply(ctx, batch); err != nil {
-		return nil, err
+	if len(batch.Verdicts) > 0 { // or a store that cannot be written would fail it
+		if _, err := s.engine.Apply(ctx, batch); err != nil {
+			return nil, err
+		}
 	}
 	_ = s.engine.Sync(ctx) // Why shows a kernel that has not followed
 	return cleared, nil

@@ -30,7 +30,7 @@ func Example() {
 	defer site.Close()
 	client := admin.NewClient(site.URL+"/admin", nil)
 	fmt.Println(client.Ban(ctx, admin.BanRequest{Prefix: netip.MustParsePrefix("198.51.100.0/24"), For: time.Hour, Note: "card testing"}))
-	for _, reason := range must(client.Why(ctx, netip.MustParseAddr("198.51.100.7"), 443)).Reasons {
+	for _, reason := range must(client.Why(ctx, netip.MustParsePrefix("198.51.100.7/32"), 443)).Reasons {
 		fmt.Println(reason.Kind, reason.Ban.Prefix, reason.Ban.Note)
 	}
 	// Output:

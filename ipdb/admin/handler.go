@@ -100,10 +100,10 @@ func (s *Server) getStatus(r *http.Request, p *params) (Status, error) {
 	return s.Status(r.Context())
 }
 
-func (s *Server) getBans(r *http.Request, p *params) (Page, error) {
+func (s *Server) getBans(r *http.Request, p *params) (BanPage, error) {
 	q := Query{Within: p.prefix("within"), Rule: p.text("rule"), After: p.prefix("after"), Limit: int(p.number("limit", MaxLimit))}
 	if err := p.done(); err != nil {
-		return Page{}, err
+		return BanPage{}, err
 	}
 	page, err := s.service.Bans(r.Context(), q)
 	page.Service, page.Bans = s.opts.Name, append([]Ban{}, page.Bans...)
@@ -111,15 +111,27 @@ func (s *Server) getBans(r *http.Request, p *params) (Page, error) {
 }
 
 func (s *Server) getWhy(r *http.Request, p *params) (Answer, error) {
-	addr, port := param(p, "addr", netip.ParseAddr), p.number("port", math.MaxUint16)
+	prefix, port := p.prefix("addr"), p.number("port", math.MaxUint16)
 	if err := p.done(); err != nil {
 		return Answer{}, err
-	} else if !addr.IsValid() {
+	} else if !prefix.IsValid() {
 		return Answer{}, invalid("give addr")
 	}
-	a, err := s.service.Why(r.Context(), addr.Unmap().WithZone(""), uint16(port))
+	a, err := s.service.Why(r.Context(), prefix, uint16(port))
 	a.Service, a.Reasons, a.Kernel = s.opts.Name, append([]Reason{}, a.Reasons...), cmp.Or(a.Kernel, KernelUnchecked)
+	for i, reason := range a.Reasons {
+		if reason.Kind == ReasonExempt && reason.Text == "" {
+			a.Reasons[i].Text = exemptionText(prefix)
+		}
+	}
 	return a, err
+}
+
+func exemptionText(prefix netip.Prefix) string {
+	if prefix.IsSingleIP() {
+		return "it is never banned: it is on the never-ban list, private, or this host's own"
+	}
+	return "it has addresses that are never banned: on the never-ban list, private, or this host's own"
 }
 
 func (s *Server) getHistory(r *http.Request, p *params) (History, error) {

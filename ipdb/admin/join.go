@@ -27,14 +27,14 @@ func (j joined) Status(ctx context.Context) (Status, error) {
 	return all, nil
 }
 
-func (j joined) Bans(ctx context.Context, q Query) (Page, error) {
+func (j joined) Bans(ctx context.Context, q Query) (BanPage, error) {
 	var bans []Ban
 	var total int
 	var more bool
 	for _, s := range j {
 		page, err := s.Bans(ctx, q)
 		if err != nil {
-			return Page{}, err
+			return BanPage{}, err
 		}
 		bans, total, more = append(bans, page.Bans...), total+page.Total, more || page.Next.IsValid()
 	}
@@ -52,10 +52,10 @@ func (j joined) Bans(ctx context.Context, q Query) (Page, error) {
 	return page, nil
 }
 
-func (j joined) Why(ctx context.Context, addr netip.Addr, port uint16) (Answer, error) {
+func (j joined) Why(ctx context.Context, prefix netip.Prefix, port uint16) (Answer, error) {
 	all := Answer{Kernel: KernelUnchecked}
 	for _, s := range j {
-		a, err := s.Why(ctx, addr, port)
+		a, err := s.Why(ctx, prefix, port)
 		if err != nil {
 			return Answer{}, err
 		}

@@ -123,7 +123,7 @@ func (d *description) checkValue(t *testing.T, s *schema, value json.RawMessage,
 func TestTheDescriptionHasTheTypes(t *testing.T) {
 	d := readDescription(t)
 	for name, typ := range map[string]reflect.Type{
-		"Status": reflect.TypeFor[Status](), "Page": reflect.TypeFor[Page](), "Answer": reflect.TypeFor[Answer](), "History": reflect.TypeFor[History](),
+		"Status": reflect.TypeFor[Status](), "BanPage": reflect.TypeFor[BanPage](), "Answer": reflect.TypeFor[Answer](), "History": reflect.TypeFor[History](),
 		"BanRequest": reflect.TypeFor[banBody](), "UnbanRequest": reflect.TypeFor[unbanBody](), "Cleared": reflect.TypeFor[clearedBody](), "Error": reflect.TypeFor[errorBody](),
 	} {
 		d.checkType(t, d.Components.Schemas[name], typ, name)

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/nftward/nftward/internal/persist"
 )
 
 // recentEvents is how many events are kept in memory, for the readers of the stream.
@@ -32,7 +34,7 @@ func newRecorder(opts *Options) *recorder {
 	r := &recorder{counts: map[EventKind]uint64{}, changed: make(chan struct{})}
 	if opts.HistoryDir != "" {
 		h := &history{dir: opts.HistoryDir, maxAge: opts.MaxAge, maxBytes: opts.MaxBytes}
-		if r.err = h.open(); !errors.Is(r.err, ErrNewerFormat) {
+		if r.err = h.open(); !errors.Is(r.err, persist.ErrNewer) {
 			r.history, r.floor, r.last = h, h.last, h.last
 		}
 	}
@@ -82,7 +84,7 @@ func (r *recorder) problem(dir string) error {
 	cause := r.err
 	if pathErr, ok := errors.AsType[*fs.PathError](cause); ok {
 		cause = pathErr.Err // a file's name would make each failure news
-	} else if errors.Is(cause, ErrNewerFormat) {
+	} else if errors.Is(cause, persist.ErrNewer) {
 		cause, p.Remedy = errors.New("a newer version wrote it"), "upgrade, or move the directory away and restart"
 	}
 	p.Cause = "the history is not being kept in " + dir + ": " + cause.Error()

@@ -27,13 +27,13 @@ func TestTheLifeOfBans(t *testing.T) {
 	a, b, c, d := addr("192.0.2.1"), addr("192.0.2.2"), addr("192.0.2.3"), addr("2001:db8::4")
 	r.report(ipdb.Failure, a)
 	require.Equal(t, []admin.Reason{{Kind: admin.ReasonCount, Text: "its count is 1 of the 2 that ban, rule ssh", Evidence: []string{`bad "prefix":"9.9.9.9/32" from 192.0.2.1`}}},
-		must(r.Why(ctx, a, 0)).Reasons)
+		must(r.Why(ctx, netip.PrefixFrom(a, 32), 0)).Reasons)
 
 	r.report(ipdb.Failure, a, b, b, c, c, d, d)
-	answer := must(r.Why(ctx, addr("::ffff:192.0.2.1"), 22))
+	answer := must(r.Why(ctx, prefix("::ffff:192.0.2.1/128"), 22))
 	require.True(t, answer.Blocks())
 	require.Equal(t, []any{"shop", admin.KernelUnchecked, 1, 2}, []any{answer.Service, answer.Kernel, len(answer.Reasons), len(answer.Reasons[0].Evidence)})
-	answer = must(r.Why(ctx, a, 443))
+	answer = must(r.Why(ctx, netip.PrefixFrom(a, 32), 443))
 	require.False(t, answer.Blocks(), "the ban is for another port")
 	require.Equal(t, 4, r.status().Bans)
 
@@ -76,7 +76,7 @@ func TestUnbanLeavesAWiderBanOfAPerson(t *testing.T) {
 	require.NoError(t, r.Ban(ctx, admin.BanRequest{Prefix: prefix("192.0.2.0/24"), For: ipdb.Forever}))
 	r.report(ipdb.Failure, one.Addr())
 	require.Equal(t, []netip.Prefix{one}, must(r.Unban(ctx, one, "")))
-	reasons := must(r.Why(ctx, one.Addr(), 0)).Reasons
+	reasons := must(r.Why(ctx, one, 0)).Reasons
 	require.Len(t, reasons, 1)
 	require.Equal(t, "unban 192.0.2.0/24 as a whole", reasons[0].Remedy)
 	require.Len(t, must(r.Unban(ctx, prefix("192.0.0.0/16"), "")), 1)
@@ -103,9 +103,9 @@ func TestTheKernelMayDifferEitherWay(t *testing.T) {
 	r := rigOn(t, newEngine(t, ipdb.Options{Enforcer: kernel}), admin.Options{})
 	for _, banned := range []bool{false, true} {
 		kernel.holds.Store(banned)
-		require.Equal(t, admin.KernelAgrees, must(r.Why(t.Context(), a, 0)).Kernel)
+		require.Equal(t, admin.KernelAgrees, must(r.Why(t.Context(), netip.PrefixFrom(a, 32), 0)).Kernel)
 		kernel.holds.Store(!banned)
-		require.Equal(t, admin.KernelDiffers, must(r.Why(t.Context(), a, 0)).Kernel)
+		require.Equal(t, admin.KernelDiffers, must(r.Why(t.Context(), netip.PrefixFrom(a, 32), 0)).Kernel)
 		r.report(ipdb.Abuse, a)
 	}
 }

@@ -6,7 +6,6 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/nftward/nftward/internal/persist"
 	"github.com/nftward/nftward/ipdb"
 )
 
@@ -17,9 +16,10 @@ type Service interface {
 	// every two seconds, so it must be cheap.
 	Status(ctx context.Context) (Status, error)
 	// Bans returns a page of the bans in force. [Query.Select] does the paging.
-	Bans(ctx context.Context, q Query) (Page, error)
-	// Why says what touches an address. Port 0 asks about every port.
-	Why(ctx context.Context, addr netip.Addr, port uint16) (Answer, error)
+	Bans(ctx context.Context, q Query) (BanPage, error)
+	// Why says what touches an address. Port 0 asks about every port. For a network it gives the
+	// exemptions, the lists and some of the bans that overlap it.
+	Why(ctx context.Context, prefix netip.Prefix, port uint16) (Answer, error)
 	// Ban returns once the ban is in force, on all the ports that the service guards.
 	Ban(ctx context.Context, r BanRequest) error
 	// Unban clears the bans and counts that overlap a prefix, and returns the prefixes that
@@ -45,6 +45,4 @@ var (
 	ErrInvalid = errors.New("invalid request")
 	// ErrExempt is [ipdb.ErrExempt].
 	ErrExempt = ipdb.ErrExempt
-	// ErrNewerFormat means that a later release wrote the history.
-	ErrNewerFormat = persist.ErrNewer
 )

@@ -59,7 +59,7 @@ const (
 	ProblemLogUnreadable  ProblemKind = health.LogUnreadable  // it grows in a form that no pattern reads
 	ProblemProxyOffenders ProblemKind = health.ProxyOffenders // the offenders are a CDN's or a proxy's addresses
 	ProblemFeedStale      ProblemKind = health.FeedStale      // a published list is not kept up to date
-	ProblemStillOffending ProblemKind = "still-offending"     // an address goes on offending while banned
+	ProblemStillOffending ProblemKind = health.StillOffending // an address goes on offending while banned
 	ProblemRepairs        ProblemKind = "repairs"             // the table was repaired 3 times within an hour
 	ProblemFleet          ProblemKind = "fleet"               // the fleet is out of touch
 	ProblemHistory        ProblemKind = "history"             // events are not being recorded

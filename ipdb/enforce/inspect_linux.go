@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/netip"
 
+	"github.com/nftward/nftward/firewall/nftset"
 	"github.com/nftward/nftward/ipdb"
 )
 
@@ -43,16 +44,26 @@ func (t *Table) Blocks(ctx context.Context, addr netip.Addr, scope ipdb.Scope) (
 // Repairs returns how often the table was found changed by another program.
 func (t *Table) Repairs() uint64 { return t.repairs.Load() }
 
-// Blocks asks the kernel whether a set holds an address. What that means is up to the user's rules.
+// Blocks asks the kernel whether a set that some rule uses holds an address. What that means is up to the rule.
 func (s *Sets) Blocks(_ context.Context, addr netip.Addr, _ ipdb.Scope) (bool, error) {
 	set := s.sets[0]
 	if addr = addr.Unmap().WithZone(""); addr.Is6() {
 		set = s.sets[1]
 	}
-	if set.absent() {
+	if set.absent() || set.unused.Load() {
 		return false, nil
 	}
 	return s.conn.Contains(set.name, addr)
+}
+
+// Unused returns the sets that no rule used at the last Maintain, and that so block nobody.
+func (s *Sets) Unused() (unused []nftset.Set) {
+	for _, set := range s.sets {
+		if set.unused.Load() {
+			unused = append(unused, set.name)
+		}
+	}
+	return unused
 }
 
 // Repairs returns how often the sets were refilled because their table had changed.

@@ -8,6 +8,7 @@ import (
 	"math"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/google/nftables"
@@ -29,7 +30,8 @@ type userSet struct {
 	retryAt time.Time // when to try waiting bans again, after the kernel said that the set was full
 
 	info        nftset.Info
-	fingerprint string // of the set's table, from before the set was last filled
+	fingerprint string      // of the set's table, from before the set was last filled
+	unused      atomic.Bool // no rule looks into it
 }
 
 func (u *userSet) absent() bool { return u.v6 && u.name == nftset.Set{} }
@@ -81,6 +83,7 @@ func (u *userSet) inspect(ctx context.Context) error {
 		return err
 	}
 	u.info, u.fingerprint = info, layout.Fingerprint
+	u.unused.Store(!layout.LookedUp[u.name.Name])
 	return nil
 }
 

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/nftward/nftward/internal/backoff"
+	"github.com/nftward/nftward/internal/hooks"
 	"github.com/nftward/nftward/ipdb"
 )
 
@@ -55,9 +56,12 @@ type Reporter struct {
 
 	storeErr atomic.Pointer[error]
 	unsaved  atomic.Pointer[ipdb.Engine] // memory, for those who cannot wait for the lock
+	// watchers hear of each engine in memory, with a context that ends when it is given up.
+	watchers hooks.List[func(context.Context, *ipdb.Engine)]
 
 	mu        sync.Mutex
-	memory    *ipdb.Engine   // writes the table; nil while that is not needed
+	memory    *ipdb.Engine // writes the table; nil while that is not needed
+	endWatch  func()
 	inherited []ipdb.Verdict // the bans that an earlier process left, until they are stored
 	backlog   []report
 	waiting   int    // offences in the backlog
@@ -110,16 +114,21 @@ func (r *Reporter) inherit(ctx context.Context) error {
 }
 
 func (r *Reporter) openMemory() (err error) {
-	if r.memory == nil {
-		opts := ipdb.Options{Enforcer: r.table, Logger: r.opts.Logger.With("unsaved", true)}
-		r.memory, err = ipdb.New(ipdb.NewMemory(ipdb.MemoryOptions{}), r.policy, r.exempt, opts)
-		r.unsaved.Store(r.memory)
+	if r.memory != nil {
+		return nil
 	}
-	return err
+	opts := ipdb.Options{Enforcer: r.table, Logger: r.opts.Logger.With("unsaved", true)}
+	if r.memory, err = ipdb.New(ipdb.NewMemory(ipdb.MemoryOptions{}), r.policy, r.exempt, opts); err != nil {
+		return err
+	}
+	r.unsaved.Store(r.memory)
+	var life context.Context
+	life, r.endWatch = context.WithCancel(context.Background())
+	for _, watch := range r.watchers.All() {
+		(*watch)(life, r.memory)
+	}
+	return nil
 }
-
-// Unsaved returns the engine of the bans that the store lacks, for reading. It is nil while there are none.
-func (r *Reporter) Unsaved() *ipdb.Engine { return r.unsaved.Load() }
 
 // Report is like [ipdb.Engine.Report], but nil may also mean that the offences and
 // their checkpoints wait in memory. It passes on [ipdb.ErrDamaged], which waiting does not cure.
@@ -219,6 +228,7 @@ func (r *Reporter) handOver(ctx context.Context) error {
 	}
 	r.memory = nil
 	r.unsaved.Store(nil)
+	r.endWatch()
 	return nil
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
+	"strings"
 
 	"github.com/nftward/nftward/internal/health"
 	"github.com/nftward/nftward/internal/intake"
@@ -19,7 +20,7 @@ import (
 // there is in no jail: it drops everything, and no action hears of it.
 func (g *Group) Admin() admin.Service {
 	s := &adminService{group: g}
-	s.Service = admin.ForEngine(g.engine, admin.EngineOptions{Describe: s.describe, Keys: s.keys})
+	s.Service = admin.ForEngine(g.engine, admin.EngineOptions{Describe: s.describe, Keys: s.keys, Spares: s.spares})
 	return s
 }
 
@@ -40,6 +41,8 @@ func (s *adminService) describe(b *admin.Ban) {
 	}
 	if b.Blocks, b.Count = j.blocks, j.Limit; isIdentity(b.Prefix) {
 		b.Note, b.External = "this stands for a name, not an address", true
+	} else if j.onlyWatches() {
+		b.Note = "its jail has no action"
 	}
 }
 
@@ -52,6 +55,33 @@ func (s *adminService) keys(addr netip.Addr) (keys []ipdb.Key) {
 	return keys
 }
 
+func (s *adminService) spares(prefix netip.Prefix) []string {
+	var names []string
+	for _, j := range s.group.policy.jails.Load().all {
+		if j.exemptions.reason(prefix) != "" {
+			names = append(names, j.Name)
+		}
+	}
+	if names == nil {
+		return nil
+	}
+	return []string{"the ignoreip of these jails spares it: " + strings.Join(names, ", ")}
+}
+
+// Why corrects the bans that nothing carries out.
+func (s *adminService) Why(ctx context.Context, prefix netip.Prefix, port uint16) (admin.Answer, error) {
+	answer, err := s.Service.Why(ctx, prefix, port)
+	for i, r := range answer.Reasons {
+		if r.Ban != nil && r.Ban.External {
+			j := s.group.policy.jails.Load().byName[r.Ban.Rule]
+			answer.Reasons[i].Blocks = r.Blocks && j != nil && !j.onlyWatches()
+		}
+	}
+	return answer, err
+}
+
+func (j *Jail) onlyWatches() bool { return j.NoBlock && len(j.Actions) == 0 }
+
 func (s *adminService) Status(ctx context.Context) (admin.Status, error) {
 	status, err := s.Service.Status(ctx)
 	found, logs := s.group.meter.Check(ctx), s.group.meter.Activity()
@@ -63,10 +93,10 @@ func (s *adminService) Status(ctx context.Context) (admin.Status, error) {
 		status.Logs[j.Name] = logs[j.Name]
 		if p, _ := errors.AsType[health.Problem](found[j.Name]); p.Kind == health.LogMissing {
 			delete(found, j.Name) // the group's own health has that
-		} else if j.guardsSSH() && (len(j.blocks) == 0 || j.NoBlock) { // an action's ports are not known
-			status.SSH = append(status.SSH, admin.Traffic{})
-		} else if j.guardsSSH() {
-			status.SSH = append(status.SSH, j.blocks...)
+		} else if j.guardsSSH() && !j.onlyWatches() {
+			if status.SSH = append(status.SSH, j.blocks...); len(j.blocks) == 0 { // all, or an action's, which are not known
+				status.SSH = append(status.SSH, admin.Traffic{})
+			}
 		}
 	}
 	status.Add(intake.Named("jail", found))

@@ -148,11 +148,11 @@ func (a *announcer) begin(ctx context.Context, j *running, ban ipdb.Ban, restore
 		return
 	}
 	r, err := a.group.engine.Store().Get(ctx, ban.Key)
-	if err != nil || r.LastBanner().BanAt.IsZero() {
+	if err != nil || r.BanningTally().BanAt.IsZero() {
 		r = ipdb.Record{Key: ban.Key, Own: ipdb.Tally{BanAt: a.group.opts.Now(), Strikes: 1}}
 	}
 	b := banOf(&r, ban.Until)
-	if t := r.LastBanner(); !ban.Until.IsZero() && t.BanAt.Add(t.BanFor).After(ban.Until) {
+	if t := r.BanningTally(); !ban.Until.IsZero() && t.BanAt.Add(t.BanFor).After(ban.Until) {
 		// The store has an extension already, whose event is still to come.
 		b.Start, b.Length = ban.Until.Add(-t.BanFor).Local(), t.BanFor
 	}

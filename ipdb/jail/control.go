@@ -63,7 +63,7 @@ func (g *Group) Unban(ctx context.Context, jail string, offenders ...Offender) (
 		holds := func(o Offender) bool {
 			prefix, _ := o.stored()
 			// An IPv6 address stands for the network by which the jail counts it.
-			return prefix.Overlaps(r.Key.Prefix) && (prefix.Bits() <= r.Key.Prefix.Bits() || r.LastBanner().Terms.Limit > 0)
+			return prefix.Overlaps(r.Key.Prefix) && (prefix.Bits() <= r.Key.Prefix.Bits() || r.BanningTally().Terms.Limit > 0)
 		}
 		if len(offenders) == 0 && !r.Banned(now) && earlierBans(&r, now) == 0 || len(offenders) > 0 && !slices.ContainsFunc(offenders, holds) {
 			continue

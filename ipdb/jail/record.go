@@ -38,7 +38,7 @@ func (b *Ban) addSample(sample string) {
 
 // banOf describes the latest ban of a record, which ends as given.
 func banOf(r *ipdb.Record, until time.Time) *Ban {
-	t := r.LastBanner()
+	t := r.BanningTally()
 	b := &Ban{Jail: jailOf(r.Key), Offender: Offender{Prefix: r.Key.Prefix}, Start: t.BanAt.Local(), Count: t.Strikes, Failures: t.Terms.Limit}
 	b.setEnd(until)
 	if isIdentity(r.Key.Prefix) && len(t.Labels) > 0 {
@@ -58,7 +58,7 @@ func (b *Ban) setEnd(until time.Time) {
 
 // earlierBans returns how many bans a record still remembers.
 func earlierBans(r *ipdb.Record, now time.Time) int {
-	t := r.LastBanner()
+	t := r.BanningTally()
 	cleared := func(other ipdb.Tally) bool { return !other.Reset.Before(t.BanAt) }
 	if cleared(r.Own) || slices.ContainsFunc(r.Peers, cleared) || now.Sub(t.BanAt.Add(t.BanFor)) >= t.Terms.Recall {
 		return 0

@@ -60,27 +60,25 @@ func bansOf(plan Plan) func(yield func(*admin.Ban) bool) {
 	}
 }
 
-func (s adminService) Bans(_ context.Context, q admin.Query) (admin.Page, error) {
+func (s adminService) Bans(_ context.Context, q admin.Query) (admin.BanPage, error) {
 	return q.Select(bansOf(s.guard.Stats().Plan)), nil
 }
 
-func (s adminService) Why(ctx context.Context, addr netip.Addr, _ uint16) (admin.Answer, error) {
-	answer, plan := admin.Answer{Kernel: admin.KernelUnchecked}, s.guard.Stats().Plan
-	if s.guard.exempt.Set().Contains(addr) {
-		answer.Reasons = append(answer.Reasons, admin.Exemption())
+func (s adminService) Why(ctx context.Context, prefix netip.Prefix, _ uint16) (admin.Answer, error) {
+	answer := admin.Answer{Kernel: admin.KernelUnchecked}
+	if s.guard.exempt.Set().OverlapsPrefix(prefix) {
+		answer.Reasons = append(answer.Reasons, admin.Reason{Kind: admin.ReasonExempt})
 	}
-	for b := range bansOf(plan) {
-		if b.Prefix.Contains(addr) {
-			answer.Reasons = append(answer.Reasons, admin.Reason{
-				Kind: admin.ReasonBan, Blocks: true, Ban: new(*b),
-				Evidence: []string{fmt.Sprintf("more than %d addresses of this network have offended", s.guard.opts.Limit)},
-				Remedy:   "put the address on the never-ban list, or exempt the network in the settings",
-			})
-		}
+	for _, b := range (admin.Query{Within: prefix}).Select(bansOf(s.guard.Stats().Plan)).Bans {
+		answer.Reasons = append(answer.Reasons, admin.Reason{
+			Kind: admin.ReasonBan, Blocks: true, Ban: &b,
+			Evidence: []string{fmt.Sprintf("more than %d addresses of this network have offended", s.guard.opts.Limit)},
+			Remedy:   "put the address on the never-ban list, or exempt the network in the settings",
+		})
 	}
-	if s.kernel != nil {
-		holds, err := s.kernel.Blocks(ctx, addr, ipdb.Scope{})
-		answer.Compare(netip.PrefixFrom(addr, addr.BitLen()), answer.Blocks(), holds, err)
+	if s.kernel != nil && prefix.IsSingleIP() {
+		holds, err := s.kernel.Blocks(ctx, prefix.Addr(), ipdb.Scope{})
+		answer.AddKernelCheck(prefix, answer.Blocks(), holds, err)
 	}
 	return answer, nil
 }

@@ -34,8 +34,8 @@ func TestAdminFollowsTheRounds(t *testing.T) {
 		page, err := s.Bans(t.Context(), admin.Query{Within: netip.MustParsePrefix("192.0.2.9/32")})
 		require.NoError(t, err)
 		require.Equal(t, []admin.Ban{{Prefix: netip.MustParsePrefix("192.0.2.0/24"), Rule: "network AS1", Count: 22, Note: "Net"}}, page.Bans)
-		for addr, blocked := range map[string]bool{"2001:db8:1::9": true, "203.0.113.9": false} {
-			answer, err := s.Why(t.Context(), netip.MustParseAddr(addr), 22)
+		for addr, blocked := range map[string]bool{"2001:db8:1::9/128": true, "192.0.0.0/16": true, "203.0.113.9/32": false} {
+			answer, err := s.Why(t.Context(), netip.MustParsePrefix(addr), 22)
 			require.NoError(t, err)
 			require.Equal(t, blocked, answer.Blocks(), addr)
 		}

@@ -46,6 +46,8 @@ type Guard interface {
 
 	// Blocked yields the sources in Ban or Emergency with their reasons, in no order.
 	Blocked(yield func(netip.Prefix, string) bool)
+	// Exempts reports whether a prefix has an address that is never limited.
+	Exempts(netip.Prefix) bool
 	// WatchFeeder has check called by CheckFeeders, until ctx ends. It returns why a log or a
 	// published list is of no use, although nothing fails.
 	WatchFeeder(ctx context.Context, check func(context.Context) error)

@@ -93,7 +93,8 @@ func openNotifier(setting string) (*notify.Notifier, error) {
 	return notifier, nil
 }
 
-// CheckNotify returns the mistake in a setting, which may be empty.
+// CheckNotify returns the mistake in a setting, which may be empty. It is for commands that only
+// check: a daemon starts all the same.
 func CheckNotify(setting string) error {
 	_, err := openNotifier(setting)
 	return err

@@ -36,8 +36,9 @@ func prefixOf(text string) netip.Prefix {
 		addr = addr.Unmap().WithZone("")
 		return netip.PrefixFrom(addr, addr.BitLen())
 	}
+	is6 := strings.Contains(text, ":")
 	text, bits := strings.TrimRight(text, ".:*"), 0
-	if n := strings.Count(text, ":") + 1; n > 1 {
+	if n := strings.Count(text, ":") + 1; is6 && text != "" {
 		text, bits = text+"::", 16*n
 	} else if n = strings.Count(text, ".") + 1; n < 4 {
 		text, bits = text+strings.Repeat(".0", 4-n), 8*n
@@ -56,8 +57,8 @@ type Ban struct {
 	Network asn.Info `json:"network,omitzero"`
 }
 
-// A Page is as an [admin.Page].
-type Page struct {
+// A BanPage is as an [admin.BanPage].
+type BanPage struct {
 	Bans     []Ban        `json:"bans"`
 	Total    int          `json:"total"`
 	Next     netip.Prefix `json:"next,omitzero"`
@@ -65,11 +66,11 @@ type Page struct {
 }
 
 // Bans returns a page of the bans in force.
-func (h *Host) Bans(ctx context.Context, q Query) Page {
+func (h *Host) Bans(ctx context.Context, q Query) BanPage {
 	q.Limit = min(cmp.Or(max(q.Limit, 0), 100), admin.MaxLimit)
-	replies, failures := askAll(ctx, h.members(), askTimeout, func(ctx context.Context, m member) (admin.Page, error) { return m.Bans(ctx, q.Query) })
-	page, more := Page{Bans: []Ban{}, Failures: failures}, false
-	if q.Service != "" && !slices.ContainsFunc(replies, func(r reply[admin.Page]) bool { return r.is(q.Service, r.value.Service) }) {
+	replies, failures := askAll(ctx, h.members(), askTimeout, func(ctx context.Context, m member) (admin.BanPage, error) { return m.Bans(ctx, q.Query) })
+	page, more := BanPage{Bans: []Ban{}, Failures: failures}, false
+	if q.Service != "" && !slices.ContainsFunc(replies, func(r reply[admin.BanPage]) bool { return r.is(q.Service, r.value.Service) }) {
 		page.Failures = append(page.Failures, noSuchService(q.Service))
 	}
 	for _, r := range replies {

@@ -111,7 +111,7 @@ func (m *member) failure(err error) Finding {
 	case errors.Is(err, context.DeadlineExceeded):
 		p.Cause = "it does not answer in time"
 	case !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, syscall.ECONNREFUSED):
-		p.Kind, p.Cause, p.Evidence = admin.ProblemFault, "it failed: "+err.Error(), ""
+		p = admin.Problem{Kind: admin.ProblemFault, Cause: "it failed: " + err.Error(), Remedy: "see nftward doctor, and its log"}
 	case m.enabled:
 		p.Cause, p.Remedy = "it is enabled, but does not answer", `see "systemctl status `+m.name+`"; if it runs from before an upgrade, restart it`
 	}

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 
+	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/ipdb/admin"
 )
 
@@ -34,7 +35,7 @@ func (h *Host) Status(ctx context.Context) Status {
 		return status
 	}
 	for _, port := range sshPorts(filepath.Join(h.opts.Root, "etc")) {
-		if !slices.ContainsFunc(covered, func(t admin.Traffic) bool { return t.Covers(port) }) && !h.isClosed(ctx, port) {
+		if !slices.ContainsFunc(covered, func(t admin.Traffic) bool { return t.Protocol != ipdb.UDP && t.Covers(port) }) && !h.isClosed(ctx, port) {
 			status.Findings = append(status.Findings, Finding{Problem: admin.Problem{
 				Kind: admin.ProblemSSHUncovered, Cause: fmt.Sprintf("sshd listens on port %d, and no ban for failed logins covers that", port),
 				Remedy: fmt.Sprintf("add %d to the ports of the jail, pattern file or rule for sshd, or enable one", port),
@@ -46,11 +47,11 @@ func (h *Host) Status(ctx context.Context) Status {
 
 // isClosed reports whether a firewall's rules keep strangers of both families from a port.
 func (h *Host) isClosed(ctx context.Context, port uint16) bool {
-	for _, stranger := range []string{"192.0.2.255", "2001:db8:ffff::ffff"} {
+	for _, stranger := range []string{"192.0.2.255/32", "2001:db8:ffff::ffff/128"} {
 		closes := func(a admin.Answer) bool {
 			return slices.ContainsFunc(a.Reasons, func(r admin.Reason) bool { return r.Blocks && r.Kind == admin.ReasonRule })
 		}
-		if !slices.ContainsFunc(h.Why(ctx, netip.MustParseAddr(stranger), port).Answers, closes) {
+		if !slices.ContainsFunc(h.Why(ctx, netip.MustParsePrefix(stranger), port).Answers, closes) {
 			return false
 		}
 	}

@@ -13,28 +13,27 @@ import (
 	"github.com/nftward/nftward/ipdb/admin"
 )
 
-// An Explanation is what every service says of an address.
+// An Explanation is what every service says of an address or a network.
 type Explanation struct {
-	Addr    netip.Addr `json:"addr"`
-	Port    uint16     `json:"port,omitempty"`
-	Network asn.Info   `json:"network,omitzero"`
-	// Blocked means that some reason blocks. Without a port, that may be only on some.
+	Prefix  netip.Prefix `json:"prefix"`
+	Port    uint16       `json:"port,omitempty"`
+	Network asn.Info     `json:"network,omitzero"`
+	// Blocked means that some reason blocks. That may be only some ports, or a part of a network.
 	Blocked bool           `json:"blocked"`
 	Answers []admin.Answer `json:"answers"`
 	// Failures also has each service that is not running, but has left its table in the kernel.
 	Failures []Finding `json:"failures"`
 }
 
-// Why asks every service about an address. Port 0 asks about every port.
-func (h *Host) Why(ctx context.Context, addr netip.Addr, port uint16) Explanation {
-	e, _ := h.why(ctx, addr, port)
+// Why asks every service about an address or a network. Port 0 asks about every port.
+func (h *Host) Why(ctx context.Context, prefix netip.Prefix, port uint16) Explanation {
+	e, _ := h.why(ctx, prefix, port)
 	return e
 }
 
-func (h *Host) why(ctx context.Context, addr netip.Addr, port uint16) (Explanation, []reply[admin.Answer]) {
-	addr = addr.Unmap().WithZone("")
-	replies, failures := askAll(ctx, h.members(), askTimeout, func(ctx context.Context, m member) (admin.Answer, error) { return m.Why(ctx, addr, port) })
-	e := Explanation{Addr: addr, Port: port, Network: h.locate(addr), Answers: []admin.Answer{}, Failures: failures}
+func (h *Host) why(ctx context.Context, prefix netip.Prefix, port uint16) (Explanation, []reply[admin.Answer]) {
+	replies, failures := askAll(ctx, h.members(), askTimeout, func(ctx context.Context, m member) (admin.Answer, error) { return m.Why(ctx, prefix, port) })
+	e := Explanation{Prefix: prefix, Port: port, Network: h.locate(prefix.Addr()), Answers: []admin.Answer{}, Failures: failures}
 	var asked []string
 	for _, r := range replies {
 		e.Answers, e.Blocked, asked = append(e.Answers, r.value), e.Blocked || r.value.Blocks(), append(asked, r.value.Service)
@@ -59,19 +58,17 @@ var ErrNoService = errors.New("no running service can make this ban")
 
 // Ban bans in one service, and returns its name: in the named one, or else in the first that can,
 // which is the bot guard only if there is no other. Without a name, it refuses with [admin.ErrExempt]
-// an address that any service exempts or lets in by a list.
+// a prefix of which any service exempts a part, or lets one in by a list. It then also refuses while
+// a service cannot be asked about that.
 func (h *Host) Ban(ctx context.Context, r admin.BanRequest, service string) (string, error) {
-	e, replies := h.why(ctx, r.Prefix.Addr(), 0)
+	e, replies := h.why(ctx, r.Prefix, 0)
 	if service != "" {
 		replies = slices.DeleteFunc(replies, func(r reply[admin.Answer]) bool { return !r.is(service, r.value.Service) })
 		if len(replies) == 0 {
 			e.Failures = append(e.Failures, noSuchService(service))
 		}
-	}
-	for _, reply := range replies {
-		if slices.ContainsFunc(reply.value.Reasons, protects) && service == "" {
-			return "", fmt.Errorf("%v %w by %s", r.Prefix, admin.ErrExempt, reply.value.Service)
-		}
+	} else if err := e.objection(); err != nil {
+		return "", err
 	}
 	rank := func(r reply[admin.Answer]) int { return slices.Index(units, r.value.Service) }
 	slices.SortStableFunc(replies, func(a, b reply[admin.Answer]) int { return rank(a) - rank(b) })
@@ -94,16 +91,26 @@ func (h *Host) Ban(ctx context.Context, r admin.BanRequest, service string) (str
 	return "", errors.Join(errs...)
 }
 
-// protects takes a list that does not block for a whitelist.
-func protects(r admin.Reason) bool {
-	return r.Kind == admin.ReasonExempt || r.Kind == admin.ReasonList && !r.Blocks
+// objection returns why a ban might lock a friend out.
+func (e *Explanation) objection() error {
+	for _, a := range e.Answers {
+		for _, r := range a.Reasons {
+			if r.Kind == admin.ReasonExempt || r.Kind == admin.ReasonList && !r.Blocks {
+				return fmt.Errorf("%v %w by %s: %s", e.Prefix, admin.ErrExempt, a.Service, r.Text)
+			}
+		}
+	}
+	if len(e.Answers) > 0 && len(e.Failures) > 0 {
+		return fmt.Errorf("%s cannot be asked whether it spares %v; start it, or name the service to ban in", e.Failures[0].Service, e.Prefix)
+	}
+	return nil
 }
 
 // Unbanned is the outcome of [Host.Unban].
 type Unbanned struct {
 	// Cleared has, by service, the prefixes that had a ban or a count.
 	Cleared map[string][]netip.Prefix `json:"cleared"`
-	// Explanation is how things stand afterwards: for a network, with its first address.
+	// Explanation is how things stand afterwards.
 	Explanation
 }
 
@@ -112,7 +119,7 @@ func (h *Host) Unban(ctx context.Context, prefix netip.Prefix) Unbanned {
 	cleared, failures := askAll(ctx, h.members(), changeTimeout, func(ctx context.Context, m member) ([]netip.Prefix, error) {
 		return m.Unban(ctx, prefix, h.opts.User)
 	})
-	e, answers := h.why(ctx, prefix.Addr(), 0)
+	e, answers := h.why(ctx, prefix, 0)
 	result := Unbanned{Cleared: map[string][]netip.Prefix{}, Explanation: e}
 	for _, f := range failures {
 		if !slices.ContainsFunc(result.Failures, func(known Finding) bool { return known.Service == f.Service }) {
@@ -127,26 +134,14 @@ func (h *Host) Unban(ctx context.Context, prefix netip.Prefix) Unbanned {
 			result.Cleared[c.name] = append(result.Cleared[c.name], c.value...)
 		}
 	}
-	if !prefix.IsSingleIP() {
-		h.addBansWithin(ctx, &result.Explanation, prefix)
-	}
 	return result
 }
 
-// addBansWithin adds the bans that are left in the rest of a network.
-func (h *Host) addBansWithin(ctx context.Context, e *Explanation, prefix netip.Prefix) {
-	for _, b := range h.Bans(ctx, Query{Query: admin.Query{Within: prefix}}).Bans {
-		if i := slices.IndexFunc(e.Answers, func(a admin.Answer) bool { return a.Service == b.Service }); i >= 0 && !b.Prefix.Contains(e.Addr) {
-			e.Blocked, e.Answers[i].Reasons = true, append(e.Answers[i].Reasons, admin.Reason{Kind: admin.ReasonBan, Blocks: true, Ban: &b.Ban})
-		}
-	}
-}
-
-// AwaitExemption is for after an address has gone on the never-ban list. It waits up to 10 seconds
+// AwaitExemption is for after a prefix has gone on the never-ban list. It waits up to 10 seconds
 // for every service to take that up, and lift its bans. Among the failures are those that have not taken it up.
-func (h *Host) AwaitExemption(ctx context.Context, addr netip.Addr) Explanation {
+func (h *Host) AwaitExemption(ctx context.Context, prefix netip.Prefix) Explanation {
 	for deadline := time.Now().Add(askTimeout); ; {
-		e := h.Why(ctx, addr, 0)
+		e := h.Why(ctx, prefix, 0)
 		settled := true
 		for _, a := range e.Answers {
 			if !slices.ContainsFunc(a.Reasons, func(r admin.Reason) bool { return r.Kind == admin.ReasonExempt }) {

@@ -55,7 +55,7 @@ func prefixIn(w http.ResponseWriter, r *http.Request) (netip.Prefix, bool) {
 
 func (s *Site) address(w http.ResponseWriter, r *http.Request) {
 	if prefix, ok := prefixIn(w, r); ok {
-		why := s.host.Why(r.Context(), prefix.Addr(), 0)
+		why := s.host.Why(r.Context(), prefix, 0)
 		writeJSON(w, struct {
 			host.Explanation
 			Free   bool         `json:"free"`

@@ -59,8 +59,11 @@ func LoadSettings(dir string, opts Options) (Settings, error) {
 	runtime := cmp.Or(opts.RuntimeDir, "/run/nftjail")
 	s := Settings{
 		Socket: get("socket", filepath.Join(runtime, "nftjail.sock")).Text, PIDFile: get("pidfile", filepath.Join(runtime, "nftjail.pid")).Text,
-		DBFile: get("dbfile", stockDatabase).Text, Fleet: get("fleet", "").Text, Metrics: get("metrics", "").Text, Notify: get("notify", "").Text,
+		DBFile: get("dbfile", stockDatabase).Text, Fleet: get("fleet", "").Text, Metrics: get("metrics", "").Text,
 		LogFile: filepath.Join(cmp.Or(opts.LogsDir, "/var/log/nftjail"), "fail2ban.log"), stateDir: cmp.Or(opts.StateDir, "/var/lib/nftjail"),
+	}
+	if written := files.Values(f2bconf.Main)["notify"]; len(written) > 0 { // a % in its URL is no reference
+		s.Notify = written[len(written)-1].Word()
 	}
 	s.LogTarget, _, _ = strings.Cut(get("logtarget", s.LogFile).Text, "[")
 	switch upper := strings.ToUpper(s.LogTarget); {

@@ -65,10 +65,12 @@ export function showBans(page, query) {
 }
 
 export function showAddress(a, justLifted) {
-  const blockers = a.answers.filter(answer => answer.reasons.some(r => r.blocks)).map(answer => answer.service).join(', ');
+  const blocking = a.answers.filter(answer => answer.reasons.some(r => r.blocks));
+  const blockers = blocking.map(answer => answer.service).join(', ');
   fill($('place'), [country(a.network?.country), network(a.network)].filter(Boolean).join(' · '));
   let verdict = justLifted ? 'Unbanned. No ban or list blocks it now.' : 'No ban or list blocks it.';
-  if (a.blocked) verdict = `${justLifted ? 'Still blocked' : 'Blocked'} by ${blockers}.`;
+  if (a.blocked && blocking.every(answer => answer.kernel === 'differs')) verdict = `It should be blocked by ${blockers}, but the kernel differs.`;
+  else if (a.blocked) verdict = `${justLifted ? 'Still blocked' : 'Blocked'} by ${blockers}.`;
   else if (!a.free) verdict = 'It may be blocked: see below.';
   showVerdict(verdict, a.free);
 
