@@ -34,7 +34,9 @@ func (g innerGuard) Blocked(yield func(netip.Prefix, string) bool) {
 	}
 }
 
-func (g innerGuard) Exempts(p netip.Prefix) bool { return g.exempt.overlaps(p) }
+func (g innerGuard) Exempts(p netip.Prefix) bool {
+	return g.exempt.own.Load().Overlaps(p) || g.exempt.custom != nil && g.exempt.custom.Overlaps(p)
+}
 
 func (g innerGuard) WatchFeeder(ctx context.Context, check func(context.Context) error) {
 	g.feeders.Add(ctx, check)

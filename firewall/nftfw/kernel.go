@@ -145,7 +145,9 @@ func (k *kernelSync) isOvertaken() bool {
 // bansChanged is editBans for files that anyone may have changed.
 func (k *kernelSync) bansChanged(ctx context.Context, names []string) {
 	wasBad := func(p Problem) bool { return slices.Contains(names, filepath.Base(p.File)) }
-	switch {
+	switch _, paused := k.f.paused(); {
+	case paused:
+		k.editBans(ctx, names)
 	case k.isOvertaken():
 		k.tracker = nil
 		k.loadList(ctx, firewall.Blacklist)

@@ -61,7 +61,16 @@ func (s *Set) Contains(addr netip.Addr) bool {
 	return addr.IsValid() && touches(spans, n, n)
 }
 
-// Overlaps64 reports whether any address of addr's /64 is in the set.
+// Overlaps reports whether any address of a prefix is in the set.
+func (s *Set) Overlaps(p netip.Prefix) bool {
+	spans := s.v6
+	if p.Addr().Is4() {
+		spans = s.v4
+	}
+	return touches(spans, numberOf(p.Masked().Addr()), numberOf(netipx.PrefixLastIP(p)))
+}
+
+// Overlaps64 is a quicker Overlaps for addr's /64.
 func (s *Set) Overlaps64(addr netip.Addr) bool {
 	hi := numberOf(addr).hi
 	return touches(s.v6, number{hi, 0}, number{hi, 1<<64 - 1})

@@ -46,7 +46,7 @@ func TestOnePlaceForAllFive(t *testing.T) {
 	why := m.nftward(0, "why", customer.String(), "http", "--geoip", geoIP(t))
 	require.Contains(t, why, "203.0.113.9 (NZ, AS64496 Example Transit) is blocked on port 80 by nftjail, nftfw, botguard.")
 	const line = `    > Jan  2 03:04:05 host sshd\[812\]: Failed password for admin from 203.0.113.9 port 4711 ssh2\n`
-	for _, section := range []string{"nftjail:\n.*rule bans, count 3\n", "nftfw:\n.*rule sshd, count 3\n", "netban:\n  its count is 1 of the 3 that ban\n"} {
+	for _, section := range []string{"nftjail:\n.*rule bans, count 3\n", "nftfw:\n.*rule sshd, count 3\n", "netban:\n  its count is 1 of the 3 that ban, rule openssh\n"} {
 		require.Regexp(t, section+line, why)
 	}
 	require.NotContains(t, why, "differs")

@@ -15,12 +15,13 @@ import (
 )
 
 func TestBanSparesTheFriendsOfEveryService(t *testing.T) {
-	m := newMachine(t, nftfw, nftjail, blocklistd)
+	m := newMachine(t, nftfw, nftjail, blocklistd, botguard)
+	m.processes["botguard"].append("etc/main.conf", "HTTP_BOT_PROXIES=198.18.4.9\n")
 	m.processes["nftfw"].write("etc/whitelist.d/198.18.1.9", "")
 	m.processes["nftjail"].replaceIn("etc/jail.local", "[bans]", "[bans]\nignoreip = 198.18.2.9")
 	m.processes["blocklistd"].append("etc/rules", "[remote]\n198.18.3.9 * * * * * *\n")
 	m.start()
-	for network, where := range map[string]string{"198.18.1": "whitelist.d/198.18.1.9", "198.18.2": "ignoreip", "198.18.3": "[remote]"} {
+	for network, where := range map[string]string{"198.18.1": "whitelist.d/198.18.1.9", "198.18.2": "ignoreip", "198.18.3": "[remote]", "198.18.4": "by botguard"} {
 		require.Contains(t, m.nftward(1, "ban", network+".9"), where)
 		require.Contains(t, m.nftward(1, "ban", network+".0/24"), where)
 		m.nftward(0, "ban", network+".128/25")

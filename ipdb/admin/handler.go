@@ -129,9 +129,9 @@ func (s *Server) getWhy(r *http.Request, p *params) (Answer, error) {
 
 func exemptionText(prefix netip.Prefix) string {
 	if prefix.IsSingleIP() {
-		return "it is never banned: it is on the never-ban list, private, or this host's own"
+		return "it is never banned: it is on the never-ban list, private, this host's own or a proxy's"
 	}
-	return "it has addresses that are never banned: on the never-ban list, private, or this host's own"
+	return "some of it is on the never-ban list, private, this host's own or a proxy's"
 }
 
 func (s *Server) getHistory(r *http.Request, p *params) (History, error) {
