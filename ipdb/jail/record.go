@@ -15,6 +15,9 @@ const maxFieldsInSample = 400
 
 // sample returns evidence as the store keeps it: the fields as a URL's query, a newline, and the line.
 func sample(line string, fields map[string]string) string {
+	if len(fields) == 0 {
+		return "\n" + line
+	}
 	var text strings.Builder
 	for _, name := range slices.Sorted(maps.Keys(fields)) {
 		if value := url.QueryEscape(fields[name]); text.Len()+len(name)+len(value) < maxFieldsInSample {
