@@ -54,7 +54,7 @@ type Jail struct {
 
 	Actions []Action
 	// KeepLines is how many of an offender's last lines Actions get. The default is Limit,
-	// and the most is 100. A jail without Actions keeps none.
+	// and the most is 100. A jail without Actions keeps only the store's three.
 	KeepLines int
 }
 
