@@ -64,7 +64,7 @@ func TestEveryKey(t *testing.T) {
 		ports: []uint16{443, 8443}, table: "web", nftbanSets: true,
 		signalFile: "/data/signals.jsonl", signalPoll: 5 * time.Minute, accessLogs: []string{"/logs/a.log", "/logs/*.json"},
 		detector: accesslog.Options{BanBrowsers: true},
-		logDir:   "/logs/guard", logLevel: slog.LevelWarn, metrics: "9100",
+		logDir:   "/logs/guard", logLevel: slog.LevelWarn, metrics: "9100", notify: "problems /usr/bin/true",
 	}, c)
 }
 
