@@ -36,6 +36,8 @@ type app struct {
 	display  sync.Mutex
 	progress *cli.Progress
 	doing    string
+
+	notify string // the flag of run. It is no -o option, in which commas and "$" have a meaning.
 }
 
 func newApp() *app {

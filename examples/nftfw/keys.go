@@ -80,7 +80,7 @@ func (c *config) keys() []key {
 		{"Blacklist", "ban_private", "False", "Whether private and carrier-NAT addresses can be banned.", boolean(&c.BanPrivate)},
 
 		{"Run", "metrics", "", "Where \"nftfw run\" serves Prometheus metrics. A port alone is on loopback.", text(&c.metrics)},
-		{"Run", "fleet", "", "The URL of a Redis server through which hosts share their bans.", checked(&c.fleet, share.Check)},
+		{"Run", "fleet", "", "The URL of a Redis server through which hosts share their bans.", fleetURL(&c.fleet)},
 		{"Run", "notify", "", "A webhook's URL, or a program, that hears of bans, lifts and problems.", text(&c.notify)},
 
 		{"Nftfwls", "date_fmt", "%d-%m-%Y %H:%M", "", text(&c.dateFormat)},
@@ -221,11 +221,11 @@ func paths(to *[]string) setter {
 	}
 }
 
-func checked(to *string, check func(string) error) setter {
+func fleetURL(to *string) setter {
 	return func(e ini.Entry) error {
 		*to = e.Text()
-		if err := check(*to); err != nil {
-			return e.Problem(e.Key+": "+err.Error(), "")
+		if err := share.Check(*to); err != nil {
+			return e.Problem("fleet: "+err.Error(), "")
 		}
 		return nil
 	}

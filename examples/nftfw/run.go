@@ -3,6 +3,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -36,7 +37,7 @@ SIGHUP loads changed rules and settings. SIGTERM leaves the firewall in place.`,
 		PreRun: func(cmd *cobra.Command, _ []string) {
 			// Only here: another service, such as fail2ban, passes on its own directory.
 			a.service, a.source.stateDir = true, service.StateDir("")
-			for _, name := range []string{"metrics", "fleet", "notify"} {
+			for _, name := range []string{"metrics", "fleet"} {
 				if flag := cmd.Flags().Lookup(name); flag.Changed {
 					a.source.options = append(a.source.options, name+"="+strings.ReplaceAll(flag.Value.String(), "$", "$$"))
 				}
@@ -56,7 +57,7 @@ SIGHUP loads changed rules and settings. SIGTERM leaves the firewall in place.`,
 	}
 	cmd.Flags().String("metrics", "", "serve Prometheus metrics on `[HOST:]PORT`; a port alone is on loopback")
 	cmd.Flags().String("fleet", "", share.Help)
-	cmd.Flags().String("notify", "", adminapi.NotifyHelp)
+	cmd.Flags().StringVar(&a.notify, "notify", "", adminapi.NotifyHelp)
 	return cmd
 }
 
@@ -95,7 +96,7 @@ func (a *app) addWorkers(ctx context.Context, w *service.Workers, fw *nftfw.Fire
 	runFleet, fleetProblem := share.Hook(a.config.fleet, share.Options{Logger: a.logger, Metrics: endpoint})
 	opts := nftfw.RunOptions{
 		Admin: adminapi.Prepare(w, adminapi.Options{
-			Name: "nftfw", HistoryDir: filepath.Join(a.config.StateDir, "history"), Notify: a.config.notify, Metrics: endpoint, Logger: a.logger,
+			Name: "nftfw", HistoryDir: filepath.Join(a.config.StateDir, "history"), Notify: cmp.Or(a.notify, a.config.notify), Metrics: endpoint, Logger: a.logger,
 			Amend: func(_ context.Context, status *admin.Status) { status.Add(fleetProblem()) },
 		}),
 		Reload:      reload,

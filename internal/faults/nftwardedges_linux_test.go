@@ -1,6 +1,7 @@
 package faults
 
 import (
+	"fmt"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -115,6 +116,20 @@ func TestABanThatNothingCarriesOutBlocksNobody(t *testing.T) {
 	await(t, func() string {
 		if why := m.nftward(0, "why", offender.String()); !strings.Contains(why, "is not blocked") {
 			return why
+		}
+		return ""
+	})
+}
+
+func TestNftfwTakesItsNotifyFlagAsWritten(t *testing.T) {
+	m := newMachine(t, nftfw)
+	fw, inbox := m.processes["nftfw"], filepath.Join(m.root, "a=$b")
+	fw.args = append(fw.args, "--notify", "lifts,bans /usr/bin/tee "+inbox)
+	m.start()
+	m.ban(customer, nftfw)
+	await(t, func() string {
+		if text, err := os.ReadFile(inbox); !strings.Contains(string(text), "banned "+customer.String()) {
+			return fmt.Sprint("nobody was told: ", err)
 		}
 		return ""
 	})
