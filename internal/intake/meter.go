@@ -98,7 +98,7 @@ func (m *Meter) judge(input, log string, lines []byte, offenders []netip.Addr, e
 	m.with(input, func(a *metered) {
 		if len(offenders) > 0 {
 			a.yield.addOffenders(offenders, exempt)
-			if len(m.logs) == maxLogs {
+			if len(m.logs) >= maxLogs {
 				clear(m.logs)
 			}
 			m.logs[log] = match{input, time.Now()}
