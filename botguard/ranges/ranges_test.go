@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -17,7 +18,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nftward/nftward/botguard"
+	"github.com/nftward/nftward/botguard/guardadmin"
 	"github.com/nftward/nftward/botguard/ranges"
+	"github.com/nftward/nftward/ipdb/admin"
 )
 
 func list(prefix string) http.HandlerFunc {
@@ -159,4 +162,31 @@ func TestRetryAfterIsObeyed(t *testing.T) {
 	assert.EqualValues(t, 1, p.asked.Load())
 	now = now.Add(time.Minute)
 	require.ErrorContains(t, fetcher.Refresh(t.Context()), "429")
+}
+
+func TestAListIsStaleAfterTwoFailedRounds(t *testing.T) {
+	p := publish(t)
+	var ahead atomic.Int64
+	guard := p.guard(t)
+	fetcher := ranges.New(guard, ranges.Options{Client: p.Client(), Now: func() time.Time { return time.Now().Add(time.Duration(ahead.Load())) }})
+	problemsAfter := func(d time.Duration) []admin.Problem {
+		ahead.Add(int64(d))
+		_ = fetcher.Refresh(t.Context())
+		status, err := guardadmin.New(guard, guardadmin.Options{}).Status(t.Context())
+		require.NoError(t, err)
+		return status.Problems
+	}
+	var running sync.WaitGroup
+	t.Cleanup(running.Wait)
+	running.Go(func() { _ = fetcher.Run(t.Context()) })
+	require.Eventually(t, func() bool { return p.asked.Load() > 0 }, time.Minute, time.Millisecond)
+	require.Empty(t, problemsAfter(0))
+
+	p.answer.Store(list("junk"))
+	require.Empty(t, problemsAfter(13*time.Hour))
+	problems := problemsAfter(13 * time.Hour)
+	require.Len(t, problems, 1)
+	require.Equal(t, admin.ProblemFeedStale, problems[0].Kind)
+	p.answer.Store(list("203.0.113.0/28"))
+	require.Empty(t, problemsAfter(13*time.Hour))
 }

@@ -18,7 +18,7 @@ type RunOptions struct {
 	// written from then on will count.
 	Ready func()
 	// Admin, if set, is called once just before Ready, with the service for an [admin.Server].
-	// Run then keeps the bans in memory, at about 100 bytes each. A ban's rule is its patterns.
+	// Run then keeps the bans in memory, at 100 to 200 bytes each. A ban's rule is its patterns.
 	Admin func(admin.Service)
 	// Reload asks for the rules, the template and the configuration to be read again.
 	Reload <-chan struct{}

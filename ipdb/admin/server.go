@@ -42,7 +42,7 @@ type Options struct {
 }
 
 // A Server is the API of one service. It is an [http.Handler], and safe for concurrent use.
-// Nothing that befalls it, its history or its clients delays a ban.
+// No ban waits for it, its history or its clients, though their questions take processor time.
 type Server struct {
 	service Service
 	opts    Options
