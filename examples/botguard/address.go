@@ -13,6 +13,7 @@ import (
 	"github.com/nftward/nftward/botguard/fcrdns"
 	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/internal/entry"
 	"github.com/nftward/nftward/internal/textfile"
 )
 
@@ -106,7 +107,7 @@ func printState(w io.Writer, a *answer) {
 	case a.State == botguard.Unknown:
 		fmt.Fprintf(w, "%s: unknown, not slowed", a.Addr)
 	default:
-		fmt.Fprintf(w, "%s: %s until %s", sourceText(a.Record.Source), stateText(a.State, a.Record.Crawler), stamp(a.Record.Expires))
+		fmt.Fprintf(w, "%s: %s until %s", entry.Format(a.Record.Source), stateText(a.State, a.Record.Crawler), stamp(a.Record.Expires))
 	}
 	if a.DryRun {
 		fmt.Fprint(w, " (dry run)")

@@ -10,6 +10,7 @@ import (
 	"github.com/nftward/nftward/botguard"
 	"github.com/nftward/nftward/examples/internal/service"
 	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/internal/entry"
 )
 
 // A recorder is all of the service's output.
@@ -61,7 +62,7 @@ func (r *recorder) warn(notes diag.Problems) {
 func (r *recorder) record(e botguard.Event) {
 	if e.From != e.To || !e.Decision {
 		r.main.printf("%s", changeLine(e))
-		r.stderr.Info(e.To.String(), "source", sourceText(e.Source), "was", e.From, "reason", e.Reason)
+		r.stderr.Info(e.To.String(), "source", entry.Format(e.Source), "was", e.From, "reason", e.Reason)
 	}
 	if e.Decision && r.logDecisions.Load() {
 		r.decisions.printf("%s", decisionLine(e))

@@ -11,6 +11,7 @@ import (
 	"github.com/nftward/nftward/botguard/ranges"
 	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/internal/entry"
 )
 
 func replayCommand(g *globals) *cobra.Command {
@@ -105,7 +106,7 @@ func printReport(w io.Writer, r accesslog.Report) {
 		fmt.Fprintf(w, "not listed\t%d changes of further sources\n", r.Omitted)
 	}
 	for _, o := range append(r.Punished, r.Verified...) {
-		fmt.Fprintf(w, "\n%s: %s from %s; refused %d; %s\n", sourceText(o.Source), stateText(o.State, o.Crawler), stamp(o.Since), o.Refused, join(o.Reasons))
+		fmt.Fprintf(w, "\n%s: %s from %s; refused %d; %s\n", entry.Format(o.Source), stateText(o.State, o.Crawler), stamp(o.Since), o.Refused, join(o.Reasons))
 		for _, evidence := range o.Evidence {
 			fmt.Fprintf(w, "  %s\n", diag.Escape(evidence))
 		}

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net/netip"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -14,6 +13,7 @@ import (
 	"github.com/nftward/nftward/botguard"
 	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/examples/internal/service"
+	"github.com/nftward/nftward/internal/entry"
 )
 
 func statusCommand(g *globals) *cobra.Command {
@@ -90,7 +90,7 @@ func printStatus(w io.Writer, s *status) {
 		fmt.Fprintln(w, "\nSOURCE\tSTATE\tUNTIL\tREASON")
 	}
 	for _, r := range s.Sources {
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", sourceText(r.Source), stateText(r.State, r.Crawler), stamp(r.Expires), join(r.Reasons[max(len(r.Reasons)-1, 0):]))
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", entry.Format(r.Source), stateText(r.State, r.Crawler), stamp(r.Expires), join(r.Reasons[max(len(r.Reasons)-1, 0):]))
 	}
 }
 
@@ -104,13 +104,6 @@ func countOf(c botguard.StateCounts, state botguard.State) uint64 {
 func limitText(l botguard.Limit) string { return fmt.Sprintf("%s, burst %d", l.Rate, l.Burst) }
 
 func stamp(t time.Time) string { return t.Local().Format(time.DateTime) }
-
-func sourceText(source netip.Prefix) string {
-	if source.IsSingleIP() {
-		return source.Addr().String()
-	}
-	return source.String()
-}
 
 func stateText(state botguard.State, crawler string) string {
 	if crawler == "" {

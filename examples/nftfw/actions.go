@@ -13,6 +13,7 @@ import (
 	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/firewall/nftfw"
 	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/internal/entry"
 )
 
 // actionFlags are what the original takes with any of its four actions.
@@ -86,7 +87,7 @@ With -x it prints the matches and saves nothing. A pattern file with
 		}
 		t := table{heading: []string{"IP", "Count", "Pattern"}, right: []int{1}}
 		for _, m := range r.Matches {
-			t.add(addressText(m.Prefix), strconv.Itoa(m.Count), m.Pattern)
+			t.add(entry.Format(m.Prefix), strconv.Itoa(m.Count), m.Pattern)
 		}
 		if len(t.rows) == 0 {
 			a.printf("No matches.\n")

@@ -15,6 +15,7 @@ import (
 	"github.com/nftward/nftward/blacknets/asn"
 	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/firewall/nftfw"
+	"github.com/nftward/nftward/internal/entry"
 )
 
 type editFlags struct {
@@ -127,7 +128,7 @@ func (a *app) describe(ctx context.Context, fw *nftfw.Firewall, args []string, p
 		if err != nil {
 			return err
 		}
-		d := description{Address: addressText(prefix), DNSBL: askDNSBLs(ctx, a.config.dnsbls, addr)}
+		d := description{Address: entry.Format(prefix), DNSBL: askDNSBLs(ctx, a.config.dnsbls, addr)}
 		if found {
 			d.Record = &record
 		}

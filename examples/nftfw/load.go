@@ -18,6 +18,7 @@ import (
 	"github.com/nftward/nftward/firewall/install"
 	"github.com/nftward/nftward/firewall/nftfw"
 	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/internal/entry"
 )
 
 // shownElements is how many of a set's changes -x lists without -v.
@@ -133,7 +134,7 @@ func writeElements(w io.Writer, sign string, set firewall.SetID, ranges []netipx
 		}
 		text := r.String()
 		if p, ok := r.Prefix(); ok {
-			text = addressText(p)
+			text = entry.Format(p)
 		}
 		fmt.Fprintf(w, "%s %s in %s\n", sign, text, set)
 	}

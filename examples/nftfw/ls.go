@@ -17,6 +17,7 @@ import (
 	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/examples/internal/ini"
 	"github.com/nftward/nftward/firewall/nftfw"
+	"github.com/nftward/nftward/internal/entry"
 )
 
 type lsFlags struct {
@@ -120,7 +121,7 @@ func (a *app) recordTable(records []listedRecord, split, ends bool) *table {
 			counts = fmt.Sprintf("%d/%d", r.Matches, r.Incidents)
 		}
 		latest, first, lasted := a.times(r.Record)
-		address := strings.TrimSpace(string(r.Geo.Country) + " " + addressText(r.Prefix))
+		address := strings.TrimSpace(string(r.Geo.Country) + " " + entry.Format(r.Prefix))
 		cells := []string{address, r.Ports.String(), counts, latest, first, lasted, cmp.Or(strings.Join(r.Patterns, ","), "-"), a.end(r.Record)}
 		if !ends && !r.Lifted.IsZero() {
 			cells[1] = "lifted" // scripts count on the original's columns

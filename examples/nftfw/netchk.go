@@ -12,6 +12,7 @@ import (
 
 	"github.com/nftward/nftward/firewall/nftfw"
 	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/internal/entry"
 )
 
 type netchkResult struct {
@@ -38,7 +39,7 @@ func (a *app) netchkCommand() *cobra.Command {
 				err = result(a, netchkResult{orEmpty(covered), orEmpty(r.Problems)})
 			case list:
 				for _, c := range covered {
-					_, err = fmt.Fprintln(a.stdout, addressText(c.Prefix))
+					_, err = fmt.Fprintln(a.stdout, entry.Format(c.Prefix))
 				}
 			case len(covered) > 0:
 				err = a.writeCovered(cmd, fw, covered)
@@ -62,7 +63,7 @@ func (a *app) writeCovered(cmd *cobra.Command, fw *nftfw.Firewall, covered []nft
 	t := table{heading: []string{"IP", "Found in", "Net", "Latest", "First", "Duration"}}
 	for _, c := range covered {
 		latest, first, lasted := a.times(records[c.Prefix])
-		t.add(addressText(c.Prefix), filepath.Base(c.File), c.Net.String(), latest, first, lasted)
+		t.add(entry.Format(c.Prefix), filepath.Base(c.File), c.Net.String(), latest, first, lasted)
 	}
 	return t.writeText(a.stdout, true)
 }

@@ -3,7 +3,6 @@
 package main
 
 import (
-	"net/netip"
 	"strings"
 )
 
@@ -21,12 +20,4 @@ func orEmpty[S ~[]E, E any](s S) S {
 		return S{}
 	}
 	return s
-}
-
-// addressText leaves the length off a single address.
-func addressText(p netip.Prefix) string {
-	if p.IsSingleIP() {
-		return p.Addr().String()
-	}
-	return p.String()
 }

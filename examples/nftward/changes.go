@@ -15,13 +15,12 @@ import (
 
 	"github.com/nftward/nftward/examples/internal/cli"
 	"github.com/nftward/nftward/examples/internal/service"
+	"github.com/nftward/nftward/internal/entry"
 	"github.com/nftward/nftward/ipdb"
 	"github.com/nftward/nftward/ipdb/admin"
 	"github.com/nftward/nftward/ipdb/admin/host"
 	"github.com/nftward/nftward/ipdb/neverban"
 )
-
-func sourceText(p netip.Prefix) string { return (&admin.Ban{Prefix: p}).Source() }
 
 func (g *globals) banCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -92,7 +91,7 @@ a hand-made file, or a wider ban that a person made.`,
 			return outcome(&result.Explanation, show(g, cmd, result, func(p *printer) {
 				for _, name := range slices.Sorted(maps.Keys(result.Cleared)) {
 					if cleared := result.Cleared[name]; len(cleared) == 1 {
-						p.line("%s: cleared %s", name, sourceText(cleared[0]))
+						p.line("%s: cleared %s", name, entry.Format(cleared[0]))
 					} else {
 						p.line("%s: cleared %d addresses and networks", name, len(cleared))
 					}
@@ -116,13 +115,13 @@ func outcome(e *host.Explanation, err error) error {
 
 func (p *printer) remaining(prefix netip.Prefix, e *host.Explanation) {
 	if e.IsFree() {
-		p.line("No ban or list blocks %s now.", sourceText(prefix))
+		p.line("No ban or list blocks %s now.", entry.Format(prefix))
 	}
 	for _, a := range e.Answers {
 		if !a.Blocks() && a.Kernel != admin.KernelDiffers {
 			continue
 		}
-		p.line("%s is still blocked by %s:", sourceText(prefix), a.Service)
+		p.line("%s is still blocked by %s:", entry.Format(prefix), a.Service)
 		for _, r := range a.Reasons {
 			if r.Evidence = nil; r.Blocks {
 				p.reason(&r, 0)
@@ -169,9 +168,9 @@ still blocks it. It opens no port. To take it back, delete the line.`,
 		result.Failures = slices.DeleteFunc(result.Failures, func(f host.Finding) bool { return f.Service == "" })
 		return outcome(&result.Explanation, errors.Join(err, show(g, cmd, result, func(p *printer) {
 			if added {
-				p.line("Added %s to %s.", sourceText(prefix), path)
+				p.line("Added %s to %s.", entry.Format(prefix), path)
 			} else {
-				p.line("%s has %s already.", path, sourceText(prefix))
+				p.line("%s has %s already.", path, entry.Format(prefix))
 			}
 			p.remaining(prefix, &result.Explanation)
 		})))

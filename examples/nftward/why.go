@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nftward/nftward/examples/internal/cli"
+	"github.com/nftward/nftward/internal/entry"
 	"github.com/nftward/nftward/internal/services"
 	"github.com/nftward/nftward/ipdb/admin"
 	"github.com/nftward/nftward/ipdb/admin/host"
@@ -59,7 +60,7 @@ func (p *printer) explanation(e *host.Explanation) {
 	if len(e.Answers) == 0 {
 		return
 	}
-	p.line("%s%s %s.", sourceText(e.Prefix), placeText(e.Network), verdict(e))
+	p.line("%s%s %s.", entry.Format(e.Prefix), placeText(e.Network), verdict(e))
 	var silent []string
 	for _, a := range e.Answers {
 		if len(a.Reasons)+len(a.KernelNotes) == 0 {

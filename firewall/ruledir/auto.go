@@ -15,6 +15,7 @@ import (
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/firewall/internal/autofile"
 	"github.com/nftward/nftward/internal/atomicfile"
+	"github.com/nftward/nftward/internal/entry"
 )
 
 // A ListFile is a file in whitelist.d or blacklist.d.
@@ -66,21 +67,13 @@ func AutoName(p netip.Prefix) string {
 	if p = p.Masked(); p.Addr().Is4In6() {
 		p = netip.PrefixFrom(p.Addr().Unmap(), p.Bits()-96)
 	}
-	return strings.Replace(formatPrefix(p), "/", "|", 1) + autoSuffix
+	return strings.Replace(entry.Format(p), "/", "|", 1) + autoSuffix
 }
 
 // PrefixOf returns what the name of a file in the whitelist or blacklist stands for, or the zero prefix.
 func PrefixOf(name string) netip.Prefix {
 	prefix, _, _ := parseListName(name)
 	return prefix
-}
-
-// formatPrefix leaves the mask off a single address.
-func formatPrefix(p netip.Prefix) string {
-	if p.IsSingleIP() {
-		return p.Addr().String()
-	}
-	return p.String()
 }
 
 // WriteAuto gives each entry an .auto file in the whitelist or blacklist, with

@@ -13,6 +13,7 @@ import (
 
 	"github.com/nftward/nftward/firewall"
 	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/internal/entry"
 	"github.com/nftward/nftward/internal/regular"
 	"github.com/nftward/nftward/internal/textfile"
 )
@@ -74,7 +75,7 @@ func environment(c Call) []string {
 	}
 	var addresses, ports []string
 	for _, p := range slices.Concat(m.From, m.To) {
-		addresses = append(addresses, formatPrefix(p))
+		addresses = append(addresses, entry.Format(p))
 	}
 	if m.FromSet != "" {
 		addresses = []string{"@" + m.FromSet}

@@ -6,15 +6,11 @@ import (
 	"time"
 
 	"github.com/nftward/nftward/internal/diag"
+	"github.com/nftward/nftward/internal/entry"
 )
 
 // Source returns the ban's prefix, or for a single address that address.
-func (b *Ban) Source() string {
-	if b.Prefix.IsSingleIP() {
-		return b.Prefix.Addr().String()
-	}
-	return b.Prefix.String()
-}
+func (b *Ban) Source() string { return entry.Format(b.Prefix) }
 
 // Ports returns what the ban blocks, as in "all" or "22/tcp,80".
 func (b *Ban) Ports() string {

@@ -41,10 +41,7 @@ func Add(path string, prefix netip.Prefix, comment string) (added bool, _ error)
 	if err != nil {
 		return false, err
 	}
-	line := prefix.String()
-	if prefix.IsSingleIP() {
-		line = prefix.Addr().String()
-	}
+	line := entry.Format(prefix)
 	if comment != "" {
 		line += " # " + diag.Escape(comment)
 	}
